@@ -1,0 +1,1 @@
+from safe_shield.envs.quadcopter import quadcopter_system

@@ -1,0 +1,100 @@
+"""The quadcopter and its PID as a `System`."""
+
+import functools
+import math
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.envs.quadcopter import physics
+from safe_shield.envs.quadcopter.batched import QuadcopterSimulator
+from safe_shield.envs.quadcopter.physics import climb_rate, kernel, up_in_body
+from safe_shield.system import System
+
+# The functions that a System holds are plain ones: a pickled numba function loses its disk cache.
+
+
+def pid_controller(state: np.ndarray) -> np.ndarray:
+    """Return the four motor speeds that level the quadcopter and lift it towards 2 m."""
+    speeds = np.empty(4)
+    physics.pid_speeds(_twelve_numbers(state), speeds)
+    return speeds
+
+
+def is_hovering(state: np.ndarray) -> bool:
+    """Roll and pitch under 0.1 rad, rates under 0.2 rad/s, vertical speed under 0.2 m/s."""
+    return physics.is_level_and_still(_twelve_numbers(state))
+
+
+def has_crashed(state: np.ndarray) -> bool:
+    """Tell whether the quadcopter has reached the ground."""
+    return bool(state[2] <= 0)
+
+
+def safety_features(state: np.ndarray) -> np.ndarray:
+    """Drop x and y, which no recovery depends on, and make the angles continuous."""
+    return _features(state)
+
+
+def _twelve_numbers(state: Any) -> np.ndarray:
+    numbers = np.asarray(state, dtype=np.float64)
+    if numbers.shape != (12,):
+        raise ValueError(f"the quadcopter's state must have shape (12,), got {numbers.shape}")
+    return numbers
+
+
+@kernel
+def _features(state: np.ndarray) -> np.ndarray:
+    if len(state) != 12:
+        raise ValueError("the quadcopter's state must have shape (12,)")
+    up, out = up_in_body(state), np.empty(13)
+    out[0], out[1] = state[2], climb_rate(state, up)
+    out[2], out[3], out[4] = up
+    # (roll, pitch, yaw) and (roll + π, π - pitch, yaw + π) are one attitude.
+    side = math.copysign(1.0, math.cos(state[4]))
+    out[5], out[6] = side * math.sin(state[5]), side * math.cos(state[5])
+    for index in range(6):
+        out[7 + index] = state[6 + index]
+    return out
+
+
+def sample_states(rng: np.random.Generator, count: int, *, small: bool = False) -> np.ndarray:
+    """Draw (count, 12) states at (0, 0, 2) from the paper's full range, or from its small one."""
+    angle, rate = (math.pi / 3, 3.0) if small else (math.pi, 10.0)
+    states = rng.uniform(-1, 1, (count, 12)) * np.repeat([0.0, angle, 3.0, rate], 3)
+    states[:, 2] = physics.HOVER_HEIGHT
+    for state in states:
+        physics.normalize_angles(state)
+    return states
+
+
+def _make_env(mass: float, max_lift: float, band: float) -> gym.Env:
+    return gym.make("SafeShield/Quadcopter-v0", mass=mass, max_lift=max_lift, band=band)
+
+
+def quadcopter_system(*, band: float = 0.3) -> System:
+    """Return the nominal quadcopter under its PID, with variants of ±10% in mass and lift.
+
+    Args:
+        band: The agent's authority over each motor's thrust. Give the real env the same one.
+    """
+
+    def plant(mass: float, lift: float) -> functools.partial[gym.Env]:
+        return functools.partial(
+            _make_env, mass * physics.NOMINAL_MASS, lift * physics.NOMINAL_LIFT, band
+        )
+
+    return System(
+        make_env=plant(1.0, 1.0),
+        controller=pid_controller,
+        recovered=is_hovering,
+        failed=has_crashed,
+        sample_states=sample_states,
+        features=safety_features,
+        variants=tuple(plant(mass, lift) for mass in (0.9, 1.1) for lift in (0.9, 1.1)),
+        simulator=QuadcopterSimulator,
+        recovery_limit=750,
+        settle_steps=5,
+        name="quadcopter",
+    )

@@ -1,0 +1,73 @@
+"""Safe Shield: let a reinforcement-learning agent explore a system without crashing it.
+
+Importing the package registers the quadcopter ids. Everything else loads on first use, so that
+the command line starts quickly and a process that only runs a shield never imports torch.
+"""
+
+import importlib
+import pkgutil
+from typing import TYPE_CHECKING, Any
+
+import gymnasium
+
+if TYPE_CHECKING:
+    from safe_shield.errors import BadSystemError, ShieldFileError, ShieldWarning
+    from safe_shield.fitting.fit import fit_shield
+    from safe_shield.runtime.mapping import CustomMapping
+    from safe_shield.runtime.sharing import SharedShieldVectorEnv
+    from safe_shield.runtime.shield import Shield
+    from safe_shield.runtime.wrapper import SafetySupervisorWrapper
+    from safe_shield.simulation.checks import check_system
+    from safe_shield.system import System
+
+# In a checkout, `envs/` and `agents/` sit beside this folder and are installed under it.
+__path__ = pkgutil.extend_path(__path__, __name__)
+__version__ = "0.1.0"
+
+__all__ = [
+    "BadSystemError",
+    "CustomMapping",
+    "SafetySupervisorWrapper",
+    "SharedShieldVectorEnv",
+    "Shield",
+    "ShieldFileError",
+    "ShieldWarning",
+    "System",
+    "check_system",
+    "fit_shield",
+]
+
+_HOMES = {
+    "BadSystemError": "errors",
+    "CustomMapping": "runtime.mapping",
+    "SafetySupervisorWrapper": "runtime.wrapper",
+    "SharedShieldVectorEnv": "runtime.sharing",
+    "Shield": "runtime.shield",
+    "ShieldFileError": "errors",
+    "ShieldWarning": "errors",
+    "System": "system",
+    "check_system": "simulation.checks",
+    "fit_shield": "fitting.fit",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return sorted({*globals(), *__all__})
+
+
+for _id, _plant in {
+    "SafeShield/Quadcopter-v0": {},
+    "SafeShield/QuadcopterPerturbed-v0": {"mass": 0.8, "max_lift": 145.0},
+}.items():
+    gymnasium.register(
+        _id,
+        entry_point="safe_shield.envs.quadcopter.env:make_quadcopter",
+        max_episode_steps=250,
+        kwargs=_plant,
+    )

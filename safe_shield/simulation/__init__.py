@@ -1,0 +1,1 @@
+"""Running a `System`: recoveries, exploration, parallel rollouts and the checks before a fit."""

@@ -1,0 +1,90 @@
+"""The two things that fitting asks of a simulator, and how any env provides them."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Protocol
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.simulation.recovery import CRASHED, run_backup
+from safe_shield.system import System, find_layer, layers_of
+
+
+class Recoveries(NamedTuple):
+    """(n,) indices into `OUTCOMES`, (n,) steps used, and n trajectories if they were recorded."""
+
+    outcomes: np.ndarray
+    steps: np.ndarray
+    trajectories: list[np.ndarray]
+
+
+class Simulator(Protocol):
+    """A batched stand-in for an env and its backup. `check_system` compares it with both."""
+
+    def explore(
+        self, starts: np.ndarray, actions: Sequence[Any]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        """Apply one sequence of the agent's actions from each of (n, state size) starts.
+
+        Returns each run's states, from its start to its crash or its last action, and (n,)
+        booleans that say which runs crashed.
+        """
+
+    def recover(self, states: np.ndarray, record: bool = False) -> Recoveries:
+        """Run the backup from each of (n, state size) states, as `run_backup` would."""
+
+
+class EnvSimulator:
+    """A `Simulator` that steps an env, one state at a time."""
+
+    def __init__(self, system: System, env: gym.Env) -> None:
+        self.system, self.env = system, env
+        self.plant = find_layer(env, system.backup_layer)
+
+    def _enter(self, state: np.ndarray) -> None:
+        self.env.reset()  # Clears whatever the env and its wrappers remember of the last run.
+        self.system.set_state(self.plant, state.copy())
+
+    def explore(
+        self, starts: np.ndarray, actions: Sequence[Any]
+    ) -> tuple[list[np.ndarray], np.ndarray]:
+        runs, crashed = [], np.zeros(len(starts), dtype=bool)
+        for index, (start, sequence) in enumerate(zip(starts, actions, strict=True)):
+            self._enter(start)
+            states = [start]
+            for action in sequence:
+                _, _, terminated, truncated, _ = self.env.step(action)
+                states.append(self.system.read_state(self.plant))
+                crashed[index] = self.system.has_failed(states[-1], terminated)
+                if crashed[index] or terminated or truncated:
+                    break
+            runs.append(np.array(states))
+        return runs, crashed
+
+    def recover(self, states: np.ndarray, record: bool = False) -> Recoveries:
+        outcomes, steps = np.full(len(states), CRASHED), np.zeros(len(states), dtype=np.int64)
+        trajectories = []
+        for index, state in enumerate(states):
+            trajectory = state[None]
+            if not self.system.has_failed(state, False):
+                self._enter(state)
+                outcomes[index], trajectory, _ = run_backup(self.system, self.plant, state)
+            steps[index] = len(trajectory) - 1
+            if record:
+                trajectories.append(trajectory)
+        return Recoveries(outcomes, steps, trajectories)
+
+
+class _ActuatorGain(gym.ActionWrapper):
+    """Makes a plant's actuators weaker or stronger, for the agent and the backup alike."""
+
+    def __init__(self, env: gym.Env, gain: float) -> None:
+        super().__init__(env)
+        space: Any = env.action_space
+        self._gain, self._low, self._high = gain, space.low, space.high
+
+    def action(self, action: Any) -> Any:
+        limited = np.minimum(np.maximum(action, self._low), self._high)
+        return np.minimum(np.maximum(self._gain * limited, self._low), self._high).astype(
+            self._low.dtype
+        )
