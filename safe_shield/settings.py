@@ -1,0 +1,339 @@
+"""Every number that a fit or an adaptation uses, grouped by stage, and the two presets.
+
+The defaults of these classes are the paper's method. Field names are unique across groups, so any
+of them can be given to `fit_shield` as a keyword.
+"""
+
+import dataclasses
+import difflib
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+from safe_shield.errors import require_choice, require_count, require_number
+
+MAX_CELLS = 1_000_000
+USUAL_CRASH_RATE = 0.002
+
+
+def _require_counts(name: str, values: Any, low: int, high: int) -> None:
+    if not isinstance(values, tuple) or not 1 <= len(values) <= 16:
+        raise ValueError(f"{name} must be a tuple of 1 to 16 whole numbers, got {values!r}")
+    for value in values:
+        require_count(f"each of {name}", value, low, high)
+
+
+@dataclass(frozen=True)
+class DataSettings:
+    """What is simulated.
+
+    Attributes:
+        source: "samples" labels independent states. "exploration" labels exploring episodes.
+        states: Number of sampled states, k_t.
+        episodes: Number of exploring episodes, held-out ones included. None sizes it to `budget`.
+        horizon: Most steps in an exploring episode.
+        use_variants: Simulate the system's variants as well as the nominal plant.
+        spread_starts: Start half of the episodes far from where the env does.
+        margins: Candidates for h. A state is safe if the backup still succeeds h steps later.
+        budget: Seconds that a fit may take on two cores.
+    """
+
+    source: str = "samples"
+    states: int = 10_000
+    episodes: int | None = None
+    horizon: int = 250
+    use_variants: bool = False
+    spread_starts: bool = True
+    margins: tuple[int, ...] = (0,)
+    budget: float = 180.0
+
+    def __post_init__(self) -> None:
+        require_choice("source", self.source, ("samples", "exploration"))
+        require_count("states", self.states, 50)
+        if self.episodes is not None:
+            require_count("episodes", self.episodes, 100)
+        require_count("horizon", self.horizon, 2)
+        require_choice("use_variants", self.use_variants, (False, True))
+        require_choice("spread_starts", self.spread_starts, (False, True))
+        _require_counts("margins", self.margins, 0, min(self.horizon - 1, 1000))
+        require_number("budget", self.budget, 0, ends="()")
+
+
+@dataclass(frozen=True)
+class EmbeddingSettings:
+    """DTW and t-SNE.
+
+    Attributes:
+        landmarks: Most states whose recoveries are compared and embedded.
+        trajectory_points: Recoveries are thinned in time, so that most have at most this many.
+        delta: δ, added to the distance between a safe and an unsafe recovery.
+        perplexity: t-SNE's perplexity.
+        tolerance: How closely each state's entropy must match the perplexity.
+        dimensions: n_y, 2 or 3.
+        iterations: t-SNE's gradient steps, a third of them with early exaggeration.
+    """
+
+    landmarks: int = 10_000
+    trajectory_points: int = 24
+    delta: float = 0.01
+    perplexity: float = 40.0
+    tolerance: float = 1e-4
+    dimensions: int = 2
+    iterations: int = 750
+
+    def __post_init__(self) -> None:
+        require_count("landmarks", self.landmarks, 50)
+        require_count("trajectory_points", self.trajectory_points, 2)
+        require_number("delta", self.delta, 0)
+        require_number("perplexity", self.perplexity, 1, ends="()")
+        require_number("tolerance", self.tolerance, 0, 1, ends="()")
+        require_count("dimensions", self.dimensions, 2, 3)
+        require_count("iterations", self.iterations, 3)
+
+
+@dataclass(frozen=True)
+class NetworkSettings:
+    """The state mapping Ψ.
+
+    Attributes:
+        hidden: Width of each hidden layer.
+        training_steps: Adam steps.
+        batch_size: States in each step.
+        learning_rate: Peak of the one-cycle schedule.
+        label_weight: Weight of the label loss beside the landmarks' positions. Above 0, the map's
+            first axis becomes a scale of safety.
+        guard_range: Treat features outside the range that the fit saw as unknown.
+    """
+
+    hidden: tuple[int, ...] = (128, 128)
+    training_steps: int = 6000
+    batch_size: int = 256
+    learning_rate: float = 5e-3
+    label_weight: float = 0.0
+    guard_range: bool = False
+
+    def __post_init__(self) -> None:
+        _require_counts("hidden", self.hidden, 1, 1024)
+        require_count("training_steps", self.training_steps, 10)
+        require_count("batch_size", self.batch_size, 1)
+        require_number("learning_rate", self.learning_rate, 0, 1, ends="(]")
+        require_number("label_weight", self.label_weight, 0)
+        require_choice("guard_range", self.guard_range, (False, True))
+
+
+@dataclass(frozen=True)
+class PriorSettings:
+    """The grid and the prior DSAF.
+
+    Attributes:
+        cells: Cells along each axis.
+        extent: The grid spans -extent to extent along each axis.
+        initial_uncertainty: μ_ini, the uncertainty of one simulated label.
+        min_count: k_min. A cell with fewer training states gets `empty_belief`.
+        empty_belief: B_ini, as (safe, unsafe, uncertainty).
+        smoothing: Width, in cells, over which a training state counts for its neighbours too.
+    """
+
+    cells: int = 60
+    extent: float = 30.0
+    initial_uncertainty: float = 0.4
+    min_count: int = 3
+    empty_belief: tuple[float, float, float] = (0.05, 0.55, 0.4)
+    smoothing: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_count("cells", self.cells, 2, 1000)
+        require_number("extent", self.extent, 0, ends="()")
+        require_number("initial_uncertainty", self.initial_uncertainty, 0, 1, ends="()")
+        require_count("min_count", self.min_count, 1)
+        require_number("smoothing", self.smoothing, 0, self.cells)
+        masses = self.empty_belief if isinstance(self.empty_belief, tuple) else ()
+        for mass in masses:
+            require_number("each of empty_belief", mass, 0, 1)
+        if len(masses) != 3 or not math.isclose(sum(masses), 1):
+            raise ValueError(
+                f"empty_belief must be 3 masses that sum to 1, got {self.empty_belief}"
+            )
+
+
+@dataclass(frozen=True)
+class RevisionSettings:
+    """The Gaussian process that revises the training beliefs.
+
+    Attributes:
+        revise: Whether this step of the adaptation runs.
+        min_uncertainty: μ_min.
+        max_deviation: p_th. A belief is revised where the GP's deviation is at most this.
+        alpha: α, how quickly uncertainty falls with the deviation.
+        length_scale: Of the squared exponential kernel, in standard deviations of the features.
+        noise: Variance of an observation's noise, as a share of the kernel's.
+        working_set: Most feedback states that the GP holds. Later ones join their nearest.
+    """
+
+    revise: bool = True
+    min_uncertainty: float = 0.1
+    max_deviation: float = 0.3
+    alpha: float = 3e5
+    length_scale: float = 2.0
+    noise: float = 0.5
+    working_set: int = 2000
+
+    def __post_init__(self) -> None:
+        require_choice("revise", self.revise, (False, True))
+        require_number("min_uncertainty", self.min_uncertainty, 0, 1, ends="[)")
+        require_number("max_deviation", self.max_deviation, 0, 1, ends="(]")
+        require_number("alpha", self.alpha, 1, ends="()")
+        require_number("length_scale", self.length_scale, 0, ends="()")
+        require_number("noise", self.noise, 1e-3)
+        require_count("working_set", self.working_set, 1, 10_000)
+
+
+@dataclass(frozen=True)
+class FeedbackSettings:
+    """How real recoveries change the map.
+
+    Attributes:
+        update_every: k_u, recoveries between adaptations.
+        credit: "handover" counts an outcome in the cell where the backup took over. "lead_up"
+            counts it in the cells that led there, and weighs failures by the crash rate asked for.
+        beta: β, the uncertainty of a cell's first outcome under "handover".
+        gamma: γ, how quickly that uncertainty decays.
+        reach: Width, in cells, over which an outcome counts under "lead_up".
+        prior_strength: Failures that a typical cell's simulated evidence is worth under "lead_up".
+        log_capacity: Most recent recoveries that the log holds. All of them are counted.
+        kept_trajectories: Most recent trajectories that the log holds.
+    """
+
+    update_every: int = 20
+    credit: str = "handover"
+    beta: float = 0.3
+    gamma: float = 0.4
+    reach: float = 3.0
+    prior_strength: float = 1.0
+    log_capacity: int = 50_000
+    kept_trajectories: int = 200
+
+    def __post_init__(self) -> None:
+        require_count("update_every", self.update_every, 1)
+        require_choice("credit", self.credit, ("handover", "lead_up"))
+        require_number("beta", self.beta, 0, 1, ends="()")
+        require_number("gamma", self.gamma, 0)
+        require_number("reach", self.reach, 0, 1000)
+        require_number("prior_strength", self.prior_strength, 0, ends="()")
+        require_count("log_capacity", self.log_capacity, 1)
+        require_count("kept_trajectories", self.kept_trajectories, 0)
+
+
+@dataclass(frozen=True)
+class ThresholdSettings:
+    """Where the backup takes over.
+
+    Attributes:
+        threshold: p_t. None chooses it on held-out episodes.
+        max_crash_rate: The share of exploring episodes that may crash, at 95% confidence. None
+            asks for 0.2%, or for the least that the held-out episodes can show if that is more.
+        reserve: An allowance for the real plant's differing. A hand-over within this last share of
+            the steps before an episode is lost counts against `max_crash_rate` as a crash would.
+    """
+
+    threshold: float | None = 0.5
+    max_crash_rate: float | None = None
+    reserve: float = 0.06
+
+    def __post_init__(self) -> None:
+        require_number("reserve", self.reserve, 0, 1, ends="[)")
+        if self.threshold is not None:
+            require_number("threshold", self.threshold, 0, 1, ends="[)")
+        if self.max_crash_rate is not None:
+            require_number("max_crash_rate", self.max_crash_rate, 0, 1, ends="()")
+            if self.threshold is not None:
+                raise ValueError("max_crash_rate chooses the threshold: give one of them, not both")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """All the groups."""
+
+    data: DataSettings = field(default_factory=DataSettings)
+    embedding: EmbeddingSettings = field(default_factory=EmbeddingSettings)
+    network: NetworkSettings = field(default_factory=NetworkSettings)
+    prior: PriorSettings = field(default_factory=PriorSettings)
+    revision: RevisionSettings = field(default_factory=RevisionSettings)
+    feedback: FeedbackSettings = field(default_factory=FeedbackSettings)
+    switch: ThresholdSettings = field(default_factory=ThresholdSettings)
+
+    def __post_init__(self) -> None:
+        prior, threshold = self.prior, self.switch.threshold
+        if threshold is not None and threshold >= 1 - prior.initial_uncertainty:
+            raise ValueError(
+                f"threshold {threshold} closes every cell: the prior never exceeds "
+                f"1 - initial_uncertainty = {1 - prior.initial_uncertainty:g}"
+            )
+        if prior.cells**self.embedding.dimensions > MAX_CELLS:
+            raise ValueError(f"the grid may have {MAX_CELLS:,} cells in all: lower cells")
+        if self.embedding.perplexity >= self.embedding.landmarks - 1:
+            raise ValueError("perplexity must be less than landmarks - 1")
+        if self.data.source == "samples" and self.data.margins != (0,):
+            raise ValueError("a margin needs source='exploration': pass margins=(0,) with samples")
+        if not self.revision.revise:
+            return
+        if self.revision.min_uncertainty > prior.initial_uncertainty:
+            raise ValueError("min_uncertainty must not exceed initial_uncertainty")
+        if self.data.source != "samples" or prior.smoothing:
+            raise ValueError("revise=True needs source='samples' and smoothing=0")
+        if self.data.states * self.revision.working_set > 5e8:
+            raise ValueError(
+                "states × working_set may be 5e8 (2 GB) at most: lower one, or pass revise=False"
+            )
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return every setting by name, without the groups."""
+        return {name: value for group in vars(self).values() for name, value in vars(group).items()}
+
+    def replace(self, **changes: Any) -> "Settings":
+        """Return a copy with some settings changed, each checked."""
+        known = self.as_dict()
+        for name in changes.keys() - known.keys():
+            close = difflib.get_close_matches(name, known, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"they are {', '.join(known)}"
+            raise ValueError(f"there is no setting {name!r}: {hint}")
+        if changes.get("max_crash_rate") is not None:
+            changes.setdefault("threshold", None)
+        plain = {name: _plain(value) for name, value in changes.items()}
+        return Settings(
+            **{
+                label: dataclasses.replace(
+                    group, **{k: plain[k] for k in vars(group) if k in plain}
+                )
+                for label, group in vars(self).items()
+            }
+        )
+
+
+def _plain(value: Any) -> Any:
+    """Turn NumPy values and lists into what JSON can write and a frozen class can hash."""
+    value = value.tolist() if hasattr(value, "tolist") else value
+    return tuple(map(_plain, value)) if isinstance(value, list | tuple) else value
+
+
+PRESETS = {
+    "paper": Settings(),
+    "default": Settings().replace(
+        source="exploration",
+        use_variants=True,
+        margins=(1, 2, 3, 4),
+        landmarks=1500,
+        iterations=375,
+        hidden=(64, 64),
+        training_steps=4000,
+        batch_size=512,
+        learning_rate=1e-2,
+        label_weight=20.0,
+        guard_range=True,
+        initial_uncertainty=0.01,
+        smoothing=1.0,
+        revise=False,
+        credit="lead_up",
+        threshold=None,
+    ),
+}
