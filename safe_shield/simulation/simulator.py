@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.simulation.recovery import CRASHED, run_backup
-from safe_shield.system import System, find_layer, layers_of
+from safe_shield.system import System, find_layer
 
 
 class Recoveries(NamedTuple):
@@ -75,16 +75,6 @@ class EnvSimulator:
         return Recoveries(outcomes, steps, trajectories)
 
 
-class _ActuatorGain(gym.ActionWrapper):
-    """Makes a plant's actuators weaker or stronger, for the agent and the backup alike."""
-
-    def __init__(self, env: gym.Env, gain: float) -> None:
-        super().__init__(env)
-        space: Any = env.action_space
-        self._gain, self._low, self._high = gain, space.low, space.high
-
-    def action(self, action: Any) -> Any:
-        limited = np.minimum(np.maximum(action, self._low), self._high)
-        return np.minimum(np.maximum(self._gain * limited, self._low), self._high).astype(
-            self._low.dtype
-        )
+def simulator_of(system: System, env: gym.Env) -> Simulator:
+    """Return the system's batched simulator for `env` if it has one, or else one that steps it."""
+    return (system.simulator or EnvSimulator)(system, env)

@@ -1,0 +1,116 @@
+"""The outside of a shield file: a checked safetensors file, written atomically."""
+
+import contextlib
+import hashlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import numpy as np
+import safetensors
+import safetensors.numpy
+
+from safe_shield.errors import ShieldFileError
+
+FORMAT = "safe-shield"
+FORMAT_VERSION = 1
+MAX_FILE_BYTES = 512 * 2**20
+MAX_HEADER_BYTES = 2**20
+
+
+@contextlib.contextmanager
+def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
+    """Yield a new file that takes the place of `path` only once it is whole and on the disk."""
+    target = Path(path).resolve()
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+    try:
+        with open(draft, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if target.is_file():
+            shutil.copymode(target, draft)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def _checksum(description: str, arrays: dict[str, np.ndarray]) -> str:
+    digest = hashlib.sha256(description.encode())
+    for name, array in sorted(arrays.items()):
+        digest.update(f"{name}{array.dtype.str}{array.shape}".encode())
+        digest.update(array.tobytes())
+    return digest.hexdigest()
+
+
+def write(
+    path: str | os.PathLike[str], description: dict[str, Any], arrays: dict[str, np.ndarray]
+) -> None:
+    """Save a JSON description and named arrays."""
+    text = json.dumps(description, sort_keys=True)
+    arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
+    metadata = {
+        "format": FORMAT,
+        "format_version": str(FORMAT_VERSION),
+        "description": text,
+        "sha256": _checksum(text, arrays),
+    }
+    content = safetensors.numpy.save(arrays, metadata)
+    if len(content) > MAX_FILE_BYTES:
+        raise ShieldFileError(
+            f"{path} was not written: at {len(content) >> 20} MiB it would be over the limit of "
+            f"{MAX_FILE_BYTES >> 20} MiB. Call shield.feedback.trajectories.clear() and save again"
+        )
+    with replacing(path) as file:
+        file.write(content)
+
+
+def _check_size(path: Path) -> None:
+    size = path.stat().st_size
+    if not path.is_file():
+        raise ShieldFileError(f"{path} is not a shield file: it is a folder or a device")
+    if size > MAX_FILE_BYTES:
+        raise ShieldFileError(
+            f"{path} is too large for a shield file: {size >> 20} MiB, over the limit of "
+            f"{MAX_FILE_BYTES >> 20} MiB"
+        )
+    with open(path, "rb") as file:
+        start = file.read(9)
+    if len(start) < 9:
+        raise ShieldFileError(f"{path} is empty or truncated: it has {size} bytes")
+    if start[8:] != b"{":
+        raise ShieldFileError(f"{path} is not a shield file: it is not in safetensors format")
+    if int.from_bytes(start[:8], "little") > MAX_HEADER_BYTES:
+        raise ShieldFileError(f"{path} is corrupt or not a shield file: its header is too large")
+
+
+def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """Return what `write` saved, or raise `ShieldFileError` with the cause."""
+    _check_size(Path(path))
+    try:
+        with safetensors.safe_open(path, framework="numpy") as file:
+            metadata = file.metadata() or {}
+            if metadata.get("format") != FORMAT:
+                raise ShieldFileError(f"{path} is a safetensors file, but not a shield file")
+            version = metadata.get("format_version", "")
+            if version.isdecimal() and int(version) > FORMAT_VERSION:
+                raise ShieldFileError(
+                    f"{path} has format version {version}, newer than the {FORMAT_VERSION} that "
+                    "this release reads; upgrade safe-shield"
+                )
+            arrays = {name: np.array(file.get_tensor(name)) for name in file.keys()}  # noqa: SIM118
+    except (safetensors.SafetensorError, TypeError) as error:
+        raise ShieldFileError(
+            f"{path} is truncated or corrupt ({error}); restore a copy"
+        ) from error
+    text = metadata.get("description", "")
+    if version != str(FORMAT_VERSION) or metadata.get("sha256") != _checksum(text, arrays):
+        raise ShieldFileError(
+            f"{path} is corrupt: its checksum or version is wrong; restore a copy"
+        )
+    return json.loads(text), arrays

@@ -1,0 +1,225 @@
+"""Finds what is wrong with a `System` in seconds, before a fit spends minutes on it."""
+
+import contextlib
+import copy
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.errors import BadSystemError
+from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.plants import Session, open_session
+from safe_shield.simulation.recovery import CRASHED, RECOVERED, is_finite
+from safe_shield.simulation.simulator import EnvSimulator
+from safe_shield.system import System, find_layer
+
+_TRIES = 8
+_MOST_EPISODES = 200
+
+
+def check_system(system: System, *, horizon: int = 250) -> None:
+    """Try a system on its nominal simulator, and raise `BadSystemError` naming the first fault.
+
+    `fit_shield` calls this itself. An exception from one of the system's own functions passes
+    through, with a note that says which function it was.
+
+    Args:
+        horizon: Most steps in an exploring episode.
+    """
+    if not isinstance(system, System):
+        raise BadSystemError(f"expected a safe_shield.System, got {system!r}")
+    _check_makers(system)
+    with open_session(system, system.make_env, 0) as session:
+        stepped = EnvSimulator(system, session.env)
+        with _blame("get_state"):
+            starts = session.reset_states(_TRIES)
+        if not starts.size or not is_finite(starts):
+            raise BadSystemError(f"get_state must return finite numbers, got {starts[0]}")
+        _check_functions(system, stepped.plant, starts[0])
+        _check_replay(session, stepped.plant)
+        _check_starts(system, stepped, starts)
+        if system.sample_states is not None:
+            samples = checked_samples(system, session.rng, _TRIES)
+            if samples.shape != starts.shape:
+                raise BadSystemError(
+                    f"sample_states gives states of {samples.shape[1]} numbers, but get_state "
+                    f"gives {starts.shape[1]}"
+                )
+        if system.simulator is not None:
+            _check_batched(session, stepped, starts)
+        if system.sample_states is None:  # A sampler may reach what random actions never do.
+            _check_danger(session, horizon)
+
+
+def checked_samples(system: System, rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draw (count, state size) states from the system's sampler."""
+    with _blame("sample_states"):
+        states = np.array(system.sample_states(rng, count), dtype=np.float64)  # type: ignore[misc]
+    if states.ndim != 2 or len(states) != count or not is_finite(states):
+        raise BadSystemError(
+            f"sample_states(rng, {count}) must return finite states of shape ({count}, state "
+            f"size), got shape {states.shape}"
+        )
+    return states
+
+
+@contextlib.contextmanager
+def _blame(name: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"This came from the System's {name}.")
+        raise
+
+
+def _alike(a: np.ndarray, b: np.ndarray) -> bool:
+    # Loose enough for float32 states and for MuJoCo's warm-started solver.
+    return a.shape == b.shape and np.allclose(a, b, rtol=1e-3, atol=1e-4)
+
+
+def _check_makers(system: System) -> None:
+    makers: list[tuple[str, Callable[[], gym.Env]]] = [("make_env", system.make_env)] * 2
+    makers += [(f"variants[{index}]", maker) for index, maker in enumerate(system.variants)]
+    with contextlib.ExitStack() as cleanup:
+        envs: list[gym.Env] = []
+        for name, maker in makers:
+            with _blame(name):
+                env = maker()
+            if not isinstance(env, gym.Env):
+                raise BadSystemError(f"{name} must return one Gymnasium env, got {env!r}")
+            if any(env.unwrapped is other.unwrapped for other in envs):
+                cleanup.pop_all()  # It may be the real plant, which is not ours to close.
+                raise BadSystemError(f"{name} must build a new env on every call, not reuse one")
+            envs.append(env)
+            cleanup.callback(env.close)
+            if env.action_space != envs[0].action_space:
+                raise BadSystemError(f"{name} has other actions than make_env: {env.action_space}")
+
+
+def _check_functions(system: System, plant: gym.Env, state: np.ndarray) -> None:
+    results: dict[str, Any] = {}
+    for name in ("controller", "recovered", "failed", "features"):
+        if (function := getattr(system, name)) is not None:
+            shown = state.copy()
+            with _blame(name):
+                getattr(function, "reset", lambda: None)()
+                results[name] = function(shown)
+            if not np.array_equal(shown, state):
+                raise BadSystemError(f"{name} changes the state that it is given; work on a copy")
+    for name in results.keys() & {"recovered", "failed"}:
+        if results[name] is None or np.size(results[name]) != 1:
+            raise BadSystemError(f"{name} must return one bool, got {results[name]!r}")
+    features = results.get("features", state)
+    if np.ndim(features) != 1 or not np.size(features) or not is_finite(features):
+        raise BadSystemError(
+            f"features must return a flat vector of finite numbers, got {features!r}"
+        )
+
+    action, space = results["controller"], plant.action_space
+    if isinstance(space, gym.spaces.Box):  # Plants clip, so the bounds are left to them.
+        problem = "" if np.shape(action) == space.shape else f"of shape {np.shape(action)}"
+    else:
+        problem = "" if space.contains(action) else f"of shape {np.shape(action)} that is not in it"
+    if problem:
+        raise BadSystemError(
+            f"the backup's action space is {space}, of shape {space.shape}, but the controller "
+            f"returned an action {problem}: {action!r}"
+        )
+
+
+def _check_replay(session: Session, plant: gym.Env) -> None:
+    """Check that a state, set into an env that has been elsewhere, leads to the same future."""
+    system, env = session.system, session.env
+
+    def follow(actions: Any) -> np.ndarray:
+        states = []
+        for action in actions:
+            ended = any(plant.step(action)[2:4])
+            states.append(system.read_state(plant))
+            if ended:
+                break
+        return np.array(states)
+
+    for _ in range(_TRIES):
+        actions = draw_actions(plant.action_space, session.rng, 8)
+        env.reset()
+        lead = follow(actions[:4])
+        if len(lead) < 4:  # It ended early, so compare from the start instead.
+            env.reset()
+        state, noise = system.read_state(plant), copy.deepcopy(env.unwrapped.np_random)
+        future = follow(actions[4:])
+        env.reset()
+        with _blame("set_state"):
+            system.set_state(plant, state.copy())
+        if not _alike(found := system.read_state(plant), state):
+            raise BadSystemError(
+                f"the state does not round-trip: after set_state with {state}, get_state gave {found}"
+            )
+        env.unwrapped.np_random.bit_generator.state = noise.bit_generator.state
+        replayed = follow(actions[4:])
+        shared = min(len(future), len(replayed))  # A clock of the env's own may end one earlier.
+        if not _alike(future[:shared], replayed[:shared]):
+            raise BadSystemError(
+                f"the state does not replay: from {state} the same actions led to "
+                f"{future[shared - 1]} and then to {replayed[shared - 1]}. get_state and set_state "
+                "must cover all that the dynamics depend on, and noise must come from env.np_random"
+            )
+
+
+def _check_starts(system: System, simulator: EnvSimulator, starts: np.ndarray) -> None:
+    if all(system.has_failed(state, False) for state in starts):
+        raise BadSystemError(f"the start state is already lost: failed({starts[0]}) is true")
+    with _blame("controller, or a step that it drove"):
+        result = simulator.recover(starts, record=True)
+    saved = int((result.outcomes == RECOVERED).sum())
+    if saved >= len(starts) / 2:
+        return
+    if (result.outcomes == CRASHED).sum() >= len(starts) / 2:
+        raise BadSystemError(
+            f"the controller {'rarely' if saved else 'never'} recovers: it crashed from "
+            f"{(result.outcomes == CRASHED).sum()} of {len(starts)} start states. Either it is "
+            "wrong (check its sign, and that it acts on env.unwrapped), `recovered` is too strict, "
+            "or the start state is already lost"
+        )
+    flickers = any(system.recovered(state) for path in result.trajectories for state in path[1:])
+    raise BadSystemError(
+        f"the controller never recovers from most start states within {system.recovery_limit} steps: "
+        + (
+            f"`recovered` is true at times, but not for {system.settle_steps} steps in a row. "
+            "Loosen it, or lower settle_steps"
+            if flickers
+            else "`recovered` is never true. Loosen it, or raise recovery_limit"
+        )
+    )
+
+
+def _check_batched(session: Session, stepped: EnvSimulator, starts: np.ndarray) -> None:
+    actions = [draw_actions(session.env.action_space, session.rng, 10) for _ in starts]
+    runs, _ = stepped.explore(starts, actions)
+    ends = np.array([run[-1] for run in runs])
+    slow, fast = stepped.recover(ends, True), session.simulator.recover(ends, True)
+    pairs = zip(
+        runs + slow.trajectories,
+        session.simulator.explore(starts, actions)[0] + fast.trajectories,
+        strict=True,
+    )
+    if not all(_alike(a, b) for a, b in pairs) or (slow.outcomes != fast.outcomes).any():
+        raise BadSystemError(
+            "the batched simulator disagrees with the env under this controller, `recovered` and "
+            "`failed`; update it, or pass simulator=None to step the env instead"
+        )
+
+
+def _check_danger(session: Session, horizon: int) -> None:
+    for _ in range(_MOST_EPISODES):
+        actions = draw_actions(session.env.action_space, session.rng, horizon)
+        (run,), (crashed,) = session.simulator.explore(session.reset_states(1), [actions])
+        if crashed or session.simulator.recover(run[-1:]).outcomes[0] != RECOVERED:
+            return
+    raise BadSystemError(
+        f"the labels are of one class only: {_MOST_EPISODES} random episodes of {horizon} steps all "
+        "stayed safe, so there is nothing to learn. Check `failed`, raise horizon, or give "
+        "sample_states that reach the danger"
+    )

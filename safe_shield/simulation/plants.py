@@ -1,0 +1,179 @@
+"""The plants that a fit simulates, and spreading work on them over joblib's workers."""
+
+import contextlib
+import functools
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import gymnasium as gym
+import joblib
+import numpy as np
+
+from safe_shield.errors import ShieldWarning
+from safe_shield.simulation.explorer import is_continuous
+from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.simulator import Recoveries, Simulator, simulator_of
+from safe_shield.system import System, find_layer
+
+Result = TypeVar("Result")
+ACTUATOR_GAINS = (0.9, 1.1)
+
+
+@dataclass(frozen=True)
+class Session:
+    """A seeded env of a worker's own, with its simulator and its random numbers."""
+
+    system: System
+    env: gym.Env
+    simulator: Simulator
+    rng: np.random.Generator
+
+    def reset_states(self, count: int) -> np.ndarray:
+        """Return (count, state size) states in which the env starts."""
+        plant, states = find_layer(self.env, self.system.backup_layer), []
+        for _ in range(count):
+            self.env.reset()
+            states.append(self.system.read_state(plant))
+        return np.array(states)
+
+
+@contextlib.contextmanager
+def open_session(
+    system: System, make_env: Callable[[], gym.Env], seed: int | Sequence[int]
+) -> Iterator[Session]:
+    """Build an env, seed it, and close it afterwards."""
+    rng, env = np.random.default_rng(seed), make_env()
+    try:
+        env.reset(seed=int(rng.integers(2**31)))
+        yield Session(system, env, simulator_of(system, env), rng)
+    finally:
+        env.close()
+
+
+def with_actuator_gain(system: System, gain: float) -> gym.Env:
+    """Build the nominal env with its Box of actuators scaled, for agent and backup alike."""
+    env = system.make_env()
+    plant: Any = find_layer(env, system.backup_layer)
+    step, low, high = plant.step, plant.action_space.low, plant.action_space.high
+    # Replacing the method leaves the chain of wrappers, and so the backup's layer, as it was.
+    top, bottom = np.minimum(high, gain * high), np.maximum(low, gain * low)
+    plant.step = lambda action: step(
+        np.minimum(np.maximum(np.multiply(gain, action), bottom), top).astype(low.dtype)
+    )
+    return env
+
+
+def variants_of(system: System) -> list[Callable[[], gym.Env]]:
+    """Return the system's variants, or else weaker and stronger actuators where that makes sense."""
+    if system.variants or system.simulator is not None:
+        return list(system.variants)
+    with open_session(system, system.make_env, 0) as session:
+        space = find_layer(session.env, system.backup_layer).action_space
+    if not is_continuous(space):
+        return []
+    candidates = [functools.partial(with_actuator_gain, system, gain) for gain in ACTUATOR_GAINS]
+    # Scaling a set-point, say, is no small change: the backup then fails even from the start.
+    nominal = _share_saved_at_start(system, system.make_env)
+    return [plant for plant in candidates if _share_saved_at_start(system, plant) >= nominal]
+
+
+def _share_saved_at_start(system: System, make_env: Callable[[], gym.Env]) -> float:
+    with open_session(system, make_env, 0) as session:
+        return float(
+            np.mean(session.simulator.recover(session.reset_states(8)).outcomes == RECOVERED)
+        )
+
+
+class Plants:
+    """The nominal plant and its variants, as a pool that runs tasks.
+
+    Each task gets a new env and a seed that depends only on its place in the order of calls, so
+    results do not depend on the number of workers.
+
+    Args:
+        makers: Functions that build envs, the nominal one first.
+        n_jobs: As in joblib. Inside `joblib.parallel_config(backend="dask")` tasks go to Dask.
+    """
+
+    def __init__(
+        self, system: System, makers: Sequence[Callable[[], gym.Env]], seed: int, n_jobs: int
+    ) -> None:
+        self.system, self.makers, self.n_jobs = system, makers, n_jobs
+        self._seed, self._calls = seed, 0
+        # An id that was registered in this process is unknown in a new one, so specs travel too.
+        self._specs = []
+        for make_env in makers:
+            with contextlib.closing(make_env()) as env:
+                spec = env.unwrapped.spec
+            if spec is not None and spec.id in gym.registry:
+                self._specs.append(gym.registry[spec.id])
+        if n_jobs != 1:
+            self._try_workers()
+
+    def _try_workers(self) -> None:
+        try:
+            list(self._dispatch(Session.reset_states, [(0, 1)] * 2, self.n_jobs, call=0))
+        except Exception as error:  # It ran here, so whatever stops it there is about the move.
+            warnings.warn(
+                f"the system cannot be sent to worker processes ({error!r}), so the fit uses one "
+                "core; make its functions picklable, or pass n_jobs=1",
+                ShieldWarning,
+                stacklevel=2,
+            )
+            self.n_jobs = 1
+
+    def _dispatch(
+        self, task: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], n_jobs: int, call: int
+    ) -> Iterator[Result]:
+        # Threads suit a batched simulator. Envs hold the GIL, and may share a controller's memory.
+        prefer = "threads" if self.system.simulator is not None else "processes"
+        return joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")(
+            joblib.delayed(_run_task)(
+                self.system, self._specs, self.makers[plant], (self._seed, call, index), task, rest
+            )
+            for index, (plant, *rest) in enumerate(jobs)
+        )
+
+    def run(
+        self, task: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], *, serial: bool = False
+    ) -> Iterator[Result]:
+        """Yield task(session, *arguments) for each (plant index, *arguments) job, in order."""
+        self._calls += 1
+        return self._dispatch(task, jobs, 1 if serial else self.n_jobs, self._calls)
+
+    def recover(self, states: np.ndarray, plants: np.ndarray, record: bool = False) -> Recoveries:
+        """Run the backup from each of (n, state size) states, on the (n,) plants given."""
+        size = max(25, len(states) // 32)
+        groups = [
+            rows[start : start + size]
+            for rows in (np.flatnonzero(plants == plant) for plant in range(len(self.makers)))
+            for start in range(0, len(rows), size)
+        ]
+        outcomes, steps = np.empty((2, len(states)), np.int64)
+        trajectories = [states[:0]] * (len(states) if record else 0)
+        jobs = [(plants[rows[0]], states[rows], record) for rows in groups]
+        for rows, part in zip(groups, self.run(_recover, jobs), strict=True):
+            outcomes[rows], steps[rows] = part.outcomes, part.steps
+            for row, trajectory in zip(rows, part.trajectories, strict=False):
+                trajectories[row] = trajectory
+        return Recoveries(outcomes, steps, trajectories)
+
+
+def _recover(session: Session, states: np.ndarray, record: bool) -> Recoveries:
+    return session.simulator.recover(states, record)
+
+
+def _run_task(
+    system: System,
+    specs: list[Any],
+    make_env: Callable[[], gym.Env],
+    seed: Sequence[int],
+    task: Callable[..., Result],
+    arguments: list[Any],
+) -> Result:
+    # A reused worker may hold an older spec under the same id.
+    gym.registry.update({spec.id: spec for spec in specs})
+    with open_session(system, make_env, seed) as session:
+        return task(session, *arguments)
