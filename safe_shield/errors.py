@@ -25,7 +25,11 @@ def require_number(
         isinstance(value, numbers.Real)
         and not isinstance(value, bool)
         and math.isfinite(value)
-        and (low < float(value) < high or (value, ends[0]) == (low, "[") or (value, ends[1]) == (high, "]"))
+        and (
+            low < float(value) < high
+            or (value, ends[0]) == (low, "[")
+            or (value, ends[1]) == (high, "]")
+        )
     ):
         span = f"{ends[0]}{low:g}, {high:g}{')' if math.isinf(high) else ends[1]}"
         raise ValueError(f"{name} must be a finite number in {span}, got {value!r}")

@@ -1,6 +1,7 @@
 """The quadcopter and its PID as a `System`."""
 
 import functools
+import itertools
 import math
 from typing import Any
 
@@ -33,7 +34,11 @@ def has_crashed(state: np.ndarray) -> bool:
 
 
 def safety_features(state: np.ndarray) -> np.ndarray:
-    """Drop x and y, which no recovery depends on, and make the angles continuous."""
+    """Describe a state by what its recovery depends on, which leaves out horizontal motion.
+
+    The 13 features are height, climb rate, the up direction in the body frame, the sine and cosine
+    of yaw, the body rates, how fast the body is righting itself, its tumbling rate, and its tilt.
+    """
     return _features(state)
 
 
@@ -54,8 +59,10 @@ def _features(state: np.ndarray) -> np.ndarray:
     # (roll, pitch, yaw) and (roll + π, π - pitch, yaw + π) are one attitude.
     side = math.copysign(1.0, math.cos(state[4]))
     out[5], out[6] = side * math.sin(state[5]), side * math.cos(state[5])
-    for index in range(6):
-        out[7 + index] = state[6 + index]
+    out[7], out[8], out[9] = state[9], state[10], state[11]
+    out[10] = up[0] * state[10] - up[1] * state[9]
+    out[11] = math.sqrt(state[9] ** 2 + state[10] ** 2)
+    out[12] = math.acos(up[2])
     return out
 
 
@@ -69,8 +76,13 @@ def sample_states(rng: np.random.Generator, count: int, *, small: bool = False) 
     return states
 
 
-def _make_env(mass: float, max_lift: float, band: float) -> gym.Env:
-    return gym.make("SafeShield/Quadcopter-v0", mass=mass, max_lift=max_lift, band=band)
+def _make_env(band: float, mass: float = 1.0, lift: float = 1.0) -> gym.Env:
+    return gym.make(
+        "SafeShield/Quadcopter-v0",
+        mass=mass * physics.NOMINAL_MASS,
+        max_lift=lift * physics.NOMINAL_LIFT,
+        band=band,
+    )
 
 
 def quadcopter_system(*, band: float = 0.3) -> System:
@@ -79,20 +91,15 @@ def quadcopter_system(*, band: float = 0.3) -> System:
     Args:
         band: The agent's authority over each motor's thrust. Give the real env the same one.
     """
-
-    def plant(mass: float, lift: float) -> functools.partial[gym.Env]:
-        return functools.partial(
-            _make_env, mass * physics.NOMINAL_MASS, lift * physics.NOMINAL_LIFT, band
-        )
-
+    corners = itertools.product((0.9, 1.1), repeat=2)
     return System(
-        make_env=plant(1.0, 1.0),
+        make_env=functools.partial(_make_env, band),
         controller=pid_controller,
         recovered=is_hovering,
         failed=has_crashed,
         sample_states=sample_states,
         features=safety_features,
-        variants=tuple(plant(mass, lift) for mass in (0.9, 1.1) for lift in (0.9, 1.1)),
+        variants=tuple(functools.partial(_make_env, band, *corner) for corner in corners),
         simulator=QuadcopterSimulator,
         recovery_limit=750,
         settle_steps=5,

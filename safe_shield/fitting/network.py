@@ -1,0 +1,141 @@
+"""Training the state mapping. This is the only module of the core that imports torch."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from safe_shield.beliefs.prior import standardizer
+from safe_shield.runtime.mapping import NetworkMapping
+from safe_shield.settings import NetworkSettings
+
+# Log-odds of safety per unit of the first output. It spends the grid's cells on the states that
+# are in doubt, and leaves the plainly safe and the plainly lost to the rim.
+_LOG_ODDS_SCALE = 6.0
+_LANDMARK_BATCH = 128
+_RANGE_PADDING = 0.1
+_FILL = 0.98  # Share of the grid that the training states span.
+
+
+class Examples(NamedTuple):
+    """What the mapping learns from.
+
+    Attributes:
+        features: (n, features) of all training states.
+        labels: (n, margins) whether each is safe, for each candidate margin.
+        landmarks: (m,) rows of the states that were embedded.
+        embedding: (m, dimensions) their t-SNE points.
+    """
+
+    features: np.ndarray
+    labels: np.ndarray
+    landmarks: np.ndarray
+    embedding: np.ndarray
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    """Make the result independent of the machine's cores. So small a network is no slower."""
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with torch.enable_grad():
+            yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def _span(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the shift and then the gain that put each axis within ±`_FILL`."""
+    low, high = points.min(axis=0), points.max(axis=0)
+    return -(low + high) / 2, 2 * _FILL / np.maximum(high - low, 1e-12)
+
+
+def _targets(examples: Examples, align: bool) -> np.ndarray:
+    """Scale the embedding to ±1, if asked first turning it so that safety grows along axis 0."""
+    points, safety = examples.embedding, examples.labels[examples.landmarks].mean(axis=1)
+    if align:
+        direction = (safety - safety.mean()) @ (points - points.mean(axis=0))
+        basis, upper = np.linalg.qr(np.column_stack([direction, np.eye(len(direction))]))
+        points = points @ (basis if upper[0, 0] >= 0 else -basis)
+    shift, gain = _span(points)
+    return (points + shift) * gain
+
+
+def _known_range(features: np.ndarray, guard: bool) -> tuple[np.ndarray, np.ndarray]:
+    low, high = features.min(axis=0), features.max(axis=0)
+    padding = _RANGE_PADDING * (high - low) + 1e-6 * np.maximum(np.abs(high), 1) if guard else 1e30
+    return low - padding, high + padding
+
+
+def _tensor(array: np.ndarray) -> torch.Tensor:
+    return torch.tensor(array, dtype=torch.float32, device="cpu")
+
+
+def train_mapping(
+    examples: Examples,
+    settings: NetworkSettings,
+    extent: float,
+    rng: np.random.Generator,
+    progress: Callable[[float], None] = lambda share: None,
+) -> tuple[NetworkMapping, np.ndarray]:
+    """Train Ψ to place the landmarks where t-SNE did and, with a label loss, to rank all states.
+
+    Returns the mapping, and the landmarks' t-SNE points in the grid's units.
+    """
+    labelled = settings.label_weight > 0
+    mean, gain = standardizer(examples.features)
+    targets = _targets(examples, align=labelled)
+    inputs, goals = _tensor((examples.features - mean) * gain), _tensor(targets)
+    labels = _tensor(examples.labels)
+    # Weights come from our own generator, so that torch's global one is left alone.
+    sizes = itertools.pairwise([inputs.shape[1], *settings.hidden, targets.shape[1]])
+    layers = [
+        (
+            _tensor(rng.uniform(-1, 1, (m, n)) / np.sqrt(m)),
+            _tensor(rng.uniform(-1, 1, n) / np.sqrt(m)),
+        )
+        for m, n in sizes
+    ]
+    offsets = _tensor(np.zeros(labels.shape[1]))  # A longer margin shifts the log-odds.
+    parameters = [part.requires_grad_() for part in (*itertools.chain(*layers), offsets)]
+    optimizer = torch.optim.Adam(parameters, settings.learning_rate, fused=True)
+    schedule = torch.optim.lr_scheduler.OneCycleLR(
+        optimizer, settings.learning_rate, total_steps=settings.training_steps
+    )
+    placed = _LANDMARK_BATCH if labelled else settings.batch_size
+
+    with _one_thread():
+        for step in range(1, settings.training_steps + 1):
+            chosen = rng.integers(len(goals), size=placed)
+            others = rng.integers(len(inputs), size=settings.batch_size if labelled else 0)
+            values = inputs[torch.from_numpy(np.concatenate([examples.landmarks[chosen], others]))]
+            for depth, (weights, bias) in enumerate(layers):
+                values = torch.addmm(bias, values.relu() if depth else values, weights)
+            points = values[:placed].tanh() if labelled else values
+            loss = (points - goals[torch.from_numpy(chosen)]).square().mean()
+            if labelled:
+                log_odds = _LOG_ODDS_SCALE * (values[placed:, :1] + offsets - offsets.mean())
+                loss = loss + settings.label_weight * (
+                    torch.nn.functional.binary_cross_entropy_with_logits(
+                        log_odds, labels[torch.from_numpy(others)]
+                    )
+                )
+            optimizer.zero_grad()
+            loss.backward()
+            optimizer.step()
+            schedule.step()
+            if step % 100 == 0 or step == settings.training_steps:
+                progress(step / settings.training_steps)
+
+    trained = [(weights.detach().numpy(), bias.detach().numpy()) for weights, bias in layers]
+    scaling = np.stack([*_known_range(examples.features, settings.guard_range), mean, gain])
+    if not labelled:  # The paper sizes the grid to the states as the network maps them again.
+        shift, stretch = _span(NetworkMapping(trained, scaling, 0.0).project(examples.features))
+        last_weights, last_bias = trained[-1]
+        trained[-1] = (last_weights * stretch * extent, (last_bias + shift) * stretch * extent)
+    squash = extent * (1 - 1e-6) if labelled else 0.0  # Rounding must not leave the grid.
+    return NetworkMapping(trained, scaling, squash), targets * extent
