@@ -1,0 +1,129 @@
+"""Logs what the shield does during training, and checkpoints the agent and the shield together."""
+
+import os
+import signal
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from stable_baselines3.common.callbacks import BaseCallback
+
+from safe_shield.agents.checkpoint import RunRecord, save_run
+from safe_shield.errors import require_count
+from safe_shield.runtime.shield import Shield
+
+
+class ShieldCallback(BaseCallback):
+    """Logs `shield/crashes`, `interventions`, `recoveries`, `timeouts` and `adaptations`.
+
+    They go to SB3's logger, and so to TensorBoard if the agent has `tensorboard_log`. Used in a
+    `with` block, it also saves when Ctrl-C or an error ends the training:
+
+        with ShieldCallback(shield, "runs/first") as callback:
+            model.learn(300_000, callback=callback)
+
+    Args:
+        shield: The shield of the training envs, or None for an unshielded run.
+        folder: Where checkpoints go. None saves nothing.
+        save_every: Steps between checkpoints. The end of training is always saved.
+        record: The record to add to, when resuming.
+        progress: Called with the number of steps so far.
+    """
+
+    def __init__(
+        self,
+        shield: Shield | None,
+        folder: str | os.PathLike[str] | None = None,
+        *,
+        save_every: int = 50_000,
+        record: RunRecord | None = None,
+        progress: Callable[[int], Any] | None = None,
+    ) -> None:
+        super().__init__()
+        require_count("save_every", save_every, 1)
+        self.shield, self.folder = shield, None if folder is None else Path(folder)
+        self.save_every, self.record, self._progress = save_every, record or RunRecord(), progress
+        self._training = self._interrupted = False
+        self._old_handler: Any = None
+
+    def __enter__(self) -> "ShieldCallback":
+        if threading.current_thread() is threading.main_thread():
+            self._old_handler = signal.signal(signal.SIGINT, self._interrupt)
+        return self
+
+    def _interrupt(self, *_: Any) -> None:
+        # Stopping between steps leaves no recovery half flown. A second Ctrl-C does not wait.
+        if self._interrupted:
+            raise KeyboardInterrupt
+        self._interrupted = True
+
+    def __exit__(self, kind: Any, error: BaseException | None, traceback: Any) -> None:
+        try:
+            if self._training:
+                self._on_training_end()
+        finally:
+            if self._old_handler is not None:
+                signal.signal(signal.SIGINT, self._old_handler)
+        interrupted, self._interrupted = self._interrupted, False
+        if interrupted and not isinstance(error, KeyboardInterrupt):
+            raise KeyboardInterrupt  # Ctrl-C ends the workers too, and their broken pipes come first.
+
+    def _env_crashes(self) -> int:
+        return sum(self.training_env.get_attr("crash_count")) if self._counts_crashes else 0
+
+    def _on_training_start(self) -> None:
+        self._counts_crashes = self.training_env.has_attr("crash_count")
+        self._earlier_crashes = self.record.totals["crashes"] - self._env_crashes()
+        updates = self.shield.updates if self.shield else 0
+        self._earlier_updates = self.record.totals["adaptations"] - updates
+        self._saved_at, self._training = self.model.num_timesteps, True
+        self.record.algorithm = type(self.model).__name__.lower()
+        self.record.shielded = self.shield is not None
+        self._log()
+
+    def _on_step(self) -> bool:
+        totals, dones, changed = self.record.totals, self.locals["dones"], False
+        for info in self.locals["infos"]:
+            if info.get("intervened"):
+                totals["interventions"] += 1
+                totals["recoveries"] += info["recovery"] == "recovered"
+                totals["timeouts"] += info["recovery"] == "timeout"
+                changed = True
+        if dones.any():
+            totals["crashes"] = self._earlier_crashes + self._env_crashes()
+            self.record.episodes += [
+                [self.num_timesteps, float(info["episode"]["r"]), totals["crashes"]]
+                for info in self.locals["infos"]
+                if "episode" in info
+            ]
+        if changed or dones.any():
+            self._log()
+        if self._interrupted:
+            raise KeyboardInterrupt
+        if self.num_timesteps - self._saved_at >= self.save_every:
+            self.save()
+        return True
+
+    def _on_rollout_end(self) -> None:
+        self._log()
+        if self._progress is not None:
+            self._progress(self.num_timesteps)
+
+    def _log(self) -> None:
+        if self.shield is not None:
+            self.record.totals["adaptations"] = self._earlier_updates + self.shield.updates
+        for name, total in self.record.totals.items():
+            self.logger.record(f"shield/{name}", total)
+
+    def _on_training_end(self) -> None:
+        self._training = False
+        self._log()
+        self.logger.dump(self.model.num_timesteps)
+        self.save()
+
+    def save(self) -> None:
+        """Write a checkpoint now."""
+        self.record.steps = self._saved_at = self.model.num_timesteps
+        if self.folder is not None:
+            save_run(self.folder, self.model, self.shield, self.record)

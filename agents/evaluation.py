@@ -1,0 +1,72 @@
+"""Evaluating an agent with its shield on and off, since an agent can come to lean on it."""
+
+import contextlib
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+from scipy import stats
+from stable_baselines3.common.base_class import BaseAlgorithm
+
+from safe_shield.agents.training import supervised
+from safe_shield.errors import require_count
+from safe_shield.evaluation.statistics import rate_interval
+from safe_shield.runtime.shield import Shield
+from safe_shield.system import System
+
+# Training seeds its envs with small numbers, so these episodes are new to the agent.
+_SEED_OFFSET = 2**32
+_LONGEST_EPISODE = 10_000
+
+
+def _measure(model: BaseAlgorithm, env: gym.Env, episodes: int, seed: int) -> dict[str, Any]:
+    returns, interventions, timeouts = np.zeros(episodes), 0, 0
+    for episode in range(episodes):
+        observation, _ = env.reset(seed=_SEED_OFFSET * (1 + seed) + episode)
+        for _step in range(_LONGEST_EPISODE):
+            action, _ = model.predict(observation, deterministic=True)
+            action = action[()] if action.ndim == 0 else action
+            observation, reward, terminated, truncated, info = env.step(action)
+            returns[episode] += float(reward)
+            interventions += info.get("intervened", False)
+            timeouts += info.get("recovery") == "timeout"
+            if terminated or truncated:
+                break
+    crashes = env.get_wrapper_attr("crash_count")
+    mean, radius = returns.mean(), stats.t.ppf(0.975, episodes - 1) * stats.sem(returns)
+    return {
+        "episodes": episodes,
+        "mean_return": float(mean),
+        "return_interval": (float(mean - radius), float(mean + radius)),
+        "crashes": crashes,
+        "crash_rate_interval": rate_interval(crashes, episodes),
+        "interventions": interventions,
+        "timeouts": timeouts,
+    }
+
+
+def evaluate(
+    model: BaseAlgorithm,
+    make_env: Callable[[], gym.Env],
+    system: System,
+    shield: Shield | None,
+    *,
+    episodes: int = 50,
+    seed: int = 0,
+    after_recovery: str = "end",
+) -> dict[str, dict[str, Any]]:
+    """Run the agent's deterministic policy on the same new episodes, with the shield and without.
+
+    The shield does not adapt. Returns counts, the mean return and 95% intervals under "shield_on"
+    (if there is a shield) and "shield_off". With the shield off, crashes are real.
+    """
+    require_count("episodes", episodes, 2)
+    require_count("seed", seed, 0)
+    shields = {"shield_off": None} if shield is None else {"shield_on": shield, "shield_off": None}
+    results = {}
+    for name, each in shields.items():
+        env = supervised(make_env(), system, each, adapt=False, after_recovery=after_recovery)
+        with contextlib.closing(env):
+            results[name] = _measure(model, env, episodes, seed)
+    return results

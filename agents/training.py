@@ -1,0 +1,106 @@
+"""Training an agent, with a shield or without, and going on from a checkpoint."""
+
+import contextlib
+import importlib.util
+import os
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import torch
+from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.logger import configure
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv
+
+from safe_shield.agents.algorithms import ENV_COUNT, make_agent
+from safe_shield.agents.callback import ShieldCallback
+from safe_shield.agents.checkpoint import RECORD, SHIELD, RunRecord, load_agent
+from safe_shield.agents.unshielded import CrashCounter
+from safe_shield.errors import require_count
+from safe_shield.runtime.shield import Shield
+from safe_shield.runtime.wrapper import SafetySupervisorWrapper
+from safe_shield.system import System
+
+
+class Run(NamedTuple):
+    """The trained agent, its shield as adapted, and what happened on the way."""
+
+    model: BaseAlgorithm
+    shield: Shield | None
+    record: RunRecord
+
+
+def supervised(env: gym.Env, system: System, shield: Shield | None, **keywords: Any) -> gym.Env:
+    """Put `env` under the shield or, with none, just count its crashes."""
+    if shield is None:
+        return CrashCounter(env, system)
+    return SafetySupervisorWrapper(env, shield, **keywords)
+
+
+@contextlib.contextmanager
+def _one_thread() -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(1)  # These networks are too small to gain from more.
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+def train(
+    make_env: Callable[[], gym.Env],
+    system: System,
+    shield: Shield | None,
+    *,
+    algorithm: str = "ppo",
+    steps: int = 300_000,
+    seed: int = 0,
+    folder: str | os.PathLike[str] | None = None,
+    resume: bool = False,
+    options: dict[str, Any] | None = None,
+    progress: Callable[[int], Any] | None = None,
+    **wrapper_keywords: Any,
+) -> Run:
+    """Train an agent on 8 copies of the real env, which share one shield.
+
+    Args:
+        make_env: Builds the real env.
+        system: Says what a crash is.
+        shield: It adapts in place. None trains without one.
+        steps: The total to reach, counting those before a resumption.
+        folder: Gets checkpoints, also on Ctrl-C, and TensorBoard logs if TensorBoard is installed.
+        resume: Go on from the agent and the shield in `folder`, in place of `algorithm` and `shield`.
+        options: Kept in the run's record, for the caller.
+        progress: Called with the number of steps so far.
+        **wrapper_keywords: For `SafetySupervisorWrapper`, such as `penalty`.
+    """
+    require_count("steps", steps, 1)
+    require_count("seed", seed, 0, 2**31)
+    record = RunRecord()
+    if resume:
+        if folder is None:
+            raise ValueError("resume needs the folder of an earlier run")
+        record = RunRecord.load(folder)
+        shield = Shield.load(Path(folder, SHIELD), system) if record.shielded else None
+    elif folder is not None and Path(folder, RECORD).exists():
+        raise FileExistsError(f"{folder} already holds a run; resume it, or choose another folder")
+    record.options |= options or {}
+
+    def build() -> gym.Env:
+        return Monitor(supervised(make_env(), system, shield, **wrapper_keywords))
+
+    with contextlib.closing(DummyVecEnv([build] * ENV_COUNT)) as env, _one_thread():
+        if folder is not None and resume:
+            model = load_agent(folder, env)
+            model.set_random_seed(seed + record.steps)  # Or it would replay its first episodes.
+        else:
+            model = make_agent(algorithm, env, seed=seed)
+        if folder is not None and importlib.util.find_spec("tensorboard"):
+            model.set_logger(configure(str(Path(folder, "tensorboard")), ["tensorboard"]))
+        if steps > model.num_timesteps:
+            with ShieldCallback(shield, folder, record=record, progress=progress) as callback:
+                model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=not resume)
+            model.logger.close()
+    return Run(model, shield, record)

@@ -1,0 +1,22 @@
+"""An env without a shield that counts its crashes as a shielded one does, for comparisons."""
+
+from typing import Any
+
+import gymnasium as gym
+
+from safe_shield.system import System, find_layer
+
+
+class CrashCounter(gym.Wrapper):
+    """Terminates an episode when the system fails, and counts that in `crash_count`."""
+
+    def __init__(self, env: gym.Env, system: System) -> None:
+        super().__init__(env)
+        self._system, self._plant = system, find_layer(env, system.backup_layer)
+        self.crash_count = 0
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self.env.step(action)
+        crashed = self._system.has_failed(self._system.read_state(self._plant), terminated)
+        self.crash_count += crashed
+        return observation, reward, terminated or crashed, truncated and not crashed, info
