@@ -151,9 +151,7 @@ class PriorSettings:
         for mass in masses:
             require_number("each of empty_belief", mass, 0, 1)
         if len(masses) != 3 or not math.isclose(sum(masses), 1):
-            raise ValueError(
-                f"empty_belief must be 3 masses that sum to 1, got {self.empty_belief}"
-            )
+            raise ValueError(f"empty_belief must be 3 masses that sum to 1, got {self.empty_belief}")
 
 
 @dataclass(frozen=True)
@@ -209,7 +207,7 @@ class FeedbackSettings:
     beta: float = 0.3
     gamma: float = 0.4
     reach: float = 3.0
-    prior_strength: float = 1.0
+    prior_strength: float = 0.05
     log_capacity: int = 50_000
     kept_trajectories: int = 200
 
@@ -232,8 +230,8 @@ class ThresholdSettings:
         threshold: p_t. None chooses it on held-out episodes.
         max_crash_rate: The share of exploring episodes that may crash, at 95% confidence. None
             asks for 0.2%, or for the least that the held-out episodes can show if that is more.
-        reserve: An allowance for the real plant's differing. A hand-over within this last share of
-            the steps before an episode is lost counts against `max_crash_rate` as a crash would.
+        reserve: An allowance for a real plant that differs. From the loosest threshold that meets
+            `max_crash_rate`, p_t is raised until this share of the freedom is given up.
     """
 
     threshold: float | None = 0.5
@@ -302,9 +300,7 @@ class Settings:
         plain = {name: _plain(value) for name, value in changes.items()}
         return Settings(
             **{
-                label: dataclasses.replace(
-                    group, **{k: plain[k] for k in vars(group) if k in plain}
-                )
+                label: dataclasses.replace(group, **{k: plain[k] for k in vars(group) if k in plain})
                 for label, group in vars(self).items()
             }
         )
@@ -321,7 +317,7 @@ PRESETS = {
     "default": Settings().replace(
         source="exploration",
         use_variants=True,
-        margins=(1, 2, 3, 4),
+        margins=(1, 2, 3),
         landmarks=1500,
         iterations=375,
         hidden=(64, 64),

@@ -68,13 +68,9 @@ class QuadcopterSimulator:
 
     def __init__(self, system: System, env: gym.Env) -> None:
         self.limit, self.settle_steps = system.recovery_limit, system.settle_steps
-        self.mass, self.max_lift, self.band = map(
-            env.get_wrapper_attr, ("mass", "max_lift", "band")
-        )
+        self.mass, self.max_lift, self.band = map(env.get_wrapper_attr, ("mass", "max_lift", "band"))
 
-    def explore(
-        self, starts: np.ndarray, actions: Sequence[Any]
-    ) -> tuple[list[np.ndarray], np.ndarray]:
+    def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
         runs = [
             _explore(start, np.asarray(sequence, np.float64), self.mass, self.max_lift, self.band)
             for start, sequence in zip(starts, actions, strict=True)

@@ -52,9 +52,7 @@ class AgreementProcess:
         tallies = np.vstack([self.tallies, outcomes[:room]])
         if len(points) > room:
             likeness = self._kernel(points[room:], held)
-            np.add.at(
-                tallies, likeness.argmax(axis=1), outcomes[room:] * likeness.max(axis=1)[:, None]
-            )
+            np.add.at(tallies, likeness.argmax(axis=1), outcomes[room:] * likeness.max(axis=1)[:, None])
         ends = np.union1d(self.block_ends, [len(held)]) if len(held) else self.block_ends
         self.points, self.tallies, self.block_ends = held, tallies, ends
 

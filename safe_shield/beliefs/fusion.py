@@ -24,9 +24,7 @@ def fuse_groups(beliefs: np.ndarray, groups: np.ndarray, group_count: int) -> np
     uncertainty = beliefs[:, 2]
     certain = uncertainty < _CERTAIN
     decided = np.bincount(groups, certain, group_count) > 0
-    weights = np.where(
-        decided[groups], certain, (1 - uncertainty) / np.maximum(uncertainty, _CERTAIN)
-    )
+    weights = np.where(decided[groups], certain, (1 - uncertainty) / np.maximum(uncertainty, _CERTAIN))
     sums = np.stack([np.bincount(groups, weights * mass, group_count) for mass in beliefs.T], -1)
     total = sums.sum(axis=-1, keepdims=True)
     return np.where(total > 0, sums / np.where(total > 0, total, 1), (0.0, 0.0, 1.0))

@@ -112,9 +112,7 @@ class ExplorationBenchmark:
         # Every step is tried, in order, since a later state can be easier than an earlier one.
         for step in range(lengths.max()):
             alive = np.flatnonzero((lost_at == NEVER) & (step < lengths))
-            lost = ~self._recovers(alive, step) | (
-                self._falls[alive] & (lengths[alive] == step + 1)
-            )
+            lost = ~self._recovers(alive, step) | (self._falls[alive] & (lengths[alive] == step + 1))
             lost_at[alive[lost]] = step
 
     def _recovers(self, episodes: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
@@ -124,9 +122,7 @@ class ExplorationBenchmark:
     def run(self, shield: Shield, *, adapt: bool) -> Score:
         """Fly the episodes in order under `SafetySupervisorWrapper`."""
         crashed, granted = np.zeros(len(self._seeds), bool), np.zeros(len(self._seeds), int)
-        with contextlib.closing(
-            SafetySupervisorWrapper(self._make_env(), shield, adapt=adapt)
-        ) as env:
+        with contextlib.closing(SafetySupervisorWrapper(self._make_env(), shield, adapt=adapt)) as env:
             for episode, (seed, actions) in enumerate(zip(self._seeds, self._actions, strict=True)):
                 env.reset(seed=seed)
                 start = self.unshielded.states[self.unshielded.starts[episode]]

@@ -1,5 +1,6 @@
 """Choosing the margin and the threshold on held-out episodes, and reporting how they did."""
 
+import bisect
 from collections.abc import Mapping
 
 import numpy as np
@@ -12,18 +13,13 @@ from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
 
 
-def loosest_threshold(
-    episodes: Episodes, safety: np.ndarray, allowed: int, reserve: float
-) -> float:
+def loosest_threshold(episodes: Episodes, safety: np.ndarray, allowed: int) -> float:
     """Return the lowest p_t at which at most `allowed` episodes are handed over too late.
 
     An episode is stopped in time exactly when p_t reaches its lowest Γ_d before the loss, so the
     answer is an order statistic of those values.
     """
-    deadline = np.repeat(
-        episodes.lost_at - (reserve * episodes.lost_at).astype(int), episodes.lengths
-    )
-    lowest = np.minimum.reduceat(np.where(episodes.steps < deadline, safety, 1.0), episodes.starts)
+    lowest = np.minimum.reduceat(np.where(episodes.steps_left > 0, safety, 1.0), episodes.starts)
     needed = np.sort(lowest[episodes.lost_at != NEVER])[::-1]
     # With few losses any p_t passes. Then still stop half of them, rather than open every cell.
     return float(needed[min(allowed, len(needed) // 2)]) if len(needed) else float(safety.min() / 2)
@@ -35,6 +31,14 @@ def freedom(episodes: Episodes, closed: np.ndarray) -> float:
     return float(granted.sum() / max(possible.sum(), 1))
 
 
+def with_reserve(episodes: Episodes, safety: np.ndarray, threshold: float, reserve: float) -> float:
+    """Raise `threshold` as far as costs at most the share `reserve` of its freedom."""
+    floor = (1 - reserve) * freedom(episodes, safety <= threshold)
+    levels = np.unique(safety[safety > threshold]) if reserve and floor else np.empty(0)
+    kept = bisect.bisect_left(levels, True, key=lambda p: freedom(episodes, safety <= p) < floor)
+    return float(levels[kept - 1]) if kept else threshold
+
+
 def choose_margin(
     episodes: Episodes, safeties: Mapping[int, np.ndarray], settings: ThresholdSettings
 ) -> int:
@@ -43,7 +47,7 @@ def choose_margin(
     allowed = max(3, int(rate * len(episodes)))  # Fewer would choose by luck.
 
     def freedom_with(margin: int) -> float:
-        threshold = loosest_threshold(episodes, safeties[margin], allowed, settings.reserve)
+        threshold = loosest_threshold(episodes, safeties[margin], allowed)
         return freedom(episodes, safeties[margin] <= threshold)
 
     return max(safeties, key=freedom_with)
@@ -82,8 +86,8 @@ def calibrate(
     while True:
         if rate is not None:
             allowed = max(allowed_events(rate, count), 0)
-            needed = loosest_threshold(episodes, safety, allowed, settings.reserve)
-            threshold = min(needed, strictest)
+            needed = loosest_threshold(episodes, safety, allowed)
+            threshold = min(with_reserve(episodes, safety, needed, settings.reserve), strictest)
         handovers = episodes.handovers(safety <= threshold)
         fresh, checked = np.where(handovers != checked, handovers, NEVER), handovers
         if not _find_early_losses(plants, episodes, fresh):
@@ -92,9 +96,7 @@ def calibrate(
     crashes = int(((handovers >= episodes.lost_at) & (episodes.lost_at != NEVER)).sum())
     bound, problem = upper_bound(crashes, count), ""
     if rate is not None and bound > rate:
-        problem = f"no threshold holds the crash rate to {rate:.3%}: " + _why(
-            episodes, rate, crashes
-        )
+        problem = f"no threshold holds the crash rate to {rate:.3%}: " + _why(episodes, rate, crashes)
     return Report(
         episodes=count,
         crashes=crashes,
@@ -113,9 +115,7 @@ def calibrate(
 def _why(episodes: Episodes, rate: float, crashes: int) -> str:
     allowed = allowed_events(rate, len(episodes))
     if allowed < 0:
-        return (
-            f"showing it takes {trials_needed(rate):,} held-out episodes; raise episodes or budget"
-        )
+        return f"showing it takes {trials_needed(rate):,} held-out episodes; raise episodes or budget"
     if (doomed := int((episodes.lost_at == 0).sum())) > allowed:
         return (
             f"{doomed} of {len(episodes):,} episodes start where the backup already fails; "

@@ -32,9 +32,7 @@ def comparable(system: System, trajectories: Sequence[np.ndarray], points: int) 
     return [(path - mean) * gain for path in thinned]
 
 
-def neighbour_probabilities(
-    distances: np.ndarray, perplexity: float, tolerance: float
-) -> np.ndarray:
+def neighbour_probabilities(distances: np.ndarray, perplexity: float, tolerance: float) -> np.ndarray:
     """Return p(j|i) over (n, k) neighbours, with each row's Gaussian sized to the perplexity."""
     squared = distances**2 - distances[:, :1] ** 2
     squared /= np.maximum(squared.mean(axis=1, keepdims=True), 1e-300)

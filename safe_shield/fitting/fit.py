@@ -77,11 +77,11 @@ def fit_shield(
         settings["revise"] = False  # There are no training beliefs to revise.
     chosen = PRESETS[preset].replace(**settings)
     check_system(system, horizon=chosen.data.horizon)
-    return _Fit(system, chosen, seed, n_jobs, progress).run(preset, distance, mapping, prior)
+    return Fit(system, chosen, seed, n_jobs, progress).run(preset, distance, mapping, prior)
 
 
-class _Fit:
-    """One fit's settings, workers and random numbers."""
+class Fit:
+    """One fit's settings, workers and random numbers. `run` goes through the stages."""
 
     def __init__(
         self, system: System, settings: Settings, seed: int, n_jobs: int, progress: Progress | None
@@ -101,8 +101,8 @@ class _Fit:
     ) -> Shield:
         exploring = self.settings.data.source == "exploration"
         calibrated = exploring or self.settings.switch.threshold is None
-        episodes = self._count_episodes() if calibrated else 0
-        data = self._simulate(episodes)
+        episodes = self.count_episodes() if calibrated else 0
+        data = self.simulate(episodes)
         landmarks = None
         if mapping is None:
             mapping, landmarks = self._learn_mapping(data, distance)
@@ -151,7 +151,8 @@ class _Fit:
         shield.threshold = threshold  # The setter refuses one that closes every cell.
         return shield
 
-    def _count_episodes(self) -> int:
+    def count_episodes(self) -> int:
+        """Return how many episodes to simulate in all."""
         given, rate = self.settings.data.episodes, self.settings.switch.max_crash_rate
         usual, most = (given, given) if given else self.explorations.affordable_episodes()
         needed = int(np.ceil(trials_needed(rate) / _THRESHOLD_SHARE)) + 1 if rate else 0
@@ -163,7 +164,8 @@ class _Fit:
             )
         return max(usual, needed)
 
-    def _simulate(self, episodes: int) -> TrainingData:
+    def simulate(self, episodes: int) -> TrainingData:
+        """Return the training data, which takes its share of `episodes` if it explores."""
         if self.settings.data.source == "exploration":
             count = int(episodes * (1 - _MARGIN_SHARE - _THRESHOLD_SHARE))
             data = self.explorations.gather(count, self.progress)

@@ -13,13 +13,9 @@ Distance = Callable[[np.ndarray, np.ndarray], float]
 def distance_blocks(trajectories: Sequence[np.ndarray], distance: Distance) -> Iterator[Block]:
     """Yield every pair's distance under a function of the user's, as `dtw_blocks` does."""
     for column in range(len(trajectories) - 1, 0, -1):
-        values = np.array(
-            [distance(other, trajectories[column]) for other in trajectories[:column]]
-        )
+        values = np.array([distance(other, trajectories[column]) for other in trajectories[:column]])
         if values.shape != (column,) or not (np.isfinite(values) & (values >= 0)).all():
-            raise ValueError(
-                "distance must return one finite number, 0 or more, for two trajectories"
-            )
+            raise ValueError("distance must return one finite number, 0 or more, for two trajectories")
         yield np.arange(column), np.array([column]), values.astype(np.float32)[:, None]
 
 

@@ -1,0 +1,13 @@
+"""Pictures of any shield. Each function returns a Matplotlib `Figure`, and none needs a display."""
+
+from safe_shield.plots.curves import plot_curves, plot_training
+from safe_shield.plots.maps import plot_adaptation, plot_embedding, plot_safe_region, plot_shields
+
+__all__ = [
+    "plot_adaptation",
+    "plot_curves",
+    "plot_embedding",
+    "plot_safe_region",
+    "plot_shields",
+    "plot_training",
+]

@@ -105,12 +105,8 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
                 )
             arrays = {name: np.array(file.get_tensor(name)) for name in file.keys()}  # noqa: SIM118
     except (safetensors.SafetensorError, TypeError) as error:
-        raise ShieldFileError(
-            f"{path} is truncated or corrupt ({error}); restore a copy"
-        ) from error
+        raise ShieldFileError(f"{path} is truncated or corrupt ({error}); restore a copy") from error
     text = metadata.get("description", "")
     if version != str(FORMAT_VERSION) or metadata.get("sha256") != _checksum(text, arrays):
-        raise ShieldFileError(
-            f"{path} is corrupt: its checksum or version is wrong; restore a copy"
-        )
+        raise ShieldFileError(f"{path} is corrupt: its checksum or version is wrong; restore a copy")
     return json.loads(text), arrays

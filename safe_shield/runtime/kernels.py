@@ -14,9 +14,7 @@ from numba import njit
 HEADER = 3
 
 
-def pack(
-    layers: list[tuple[np.ndarray, np.ndarray]], scaling: np.ndarray, squash: float
-) -> np.ndarray:
+def pack(layers: list[tuple[np.ndarray, np.ndarray]], scaling: np.ndarray, squash: float) -> np.ndarray:
     """Pack (weights, bias) pairs and the (4, features) scaling as the module's docstring says."""
     sizes = [len(layers[0][0])] + [len(bias) for _, bias in layers]
     parts = [
@@ -42,8 +40,7 @@ def _dense(inputs: np.ndarray, parameters: np.ndarray, out: np.ndarray) -> None:
         at = i * width
         for j in range(width):
             out[j] += (a * parameters[at + j] + b * parameters[at + width + j]) + (
-                c * parameters[at + width + width + j]
-                + d * parameters[at + width + width + width + j]
+                c * parameters[at + width + width + j] + d * parameters[at + width + width + width + j]
             )
     for i in range(whole, rows):
         for j in range(width):

@@ -50,7 +50,5 @@ def recorded_events(
         lead_up = np.vstack([_rows(f"lead_ups[{index}]", before, size), states[index]])
         during = [] if trajectories is None else trajectories[index]
         trajectory = _rows(f"trajectories[{index}]", during, size)
-        events.append(
-            Event(lead_up, _outcome_index(outcome), trajectory if len(trajectory) else None)
-        )
+        events.append(Event(lead_up, _outcome_index(outcome), trajectory if len(trajectory) else None))
     return events

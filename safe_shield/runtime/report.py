@@ -6,8 +6,9 @@ ASSUMPTIONS = (
     "The bound is for the map and threshold as fitted, on episodes like the held-out ones: "
     "independent, from the env's own start, with random exploring actions, shared evenly among the "
     "nominal simulator and its variants. It does not cover a real plant unlike those, an agent that "
-    "behaves otherwise, or the map after it adapts. A chosen threshold is the loosest that passed on "
-    "these same episodes, tried from strict to loose, which keeps 95% confidence in the rate asked for."
+    "behaves otherwise, or the map after it adapts. A chosen threshold is no looser than the last "
+    "that passed on these same episodes, tried from strict to loose, which keeps 95% confidence in "
+    "the rate asked for."
 )
 
 
@@ -54,9 +55,7 @@ class Report:
 
     def as_dict(self) -> dict[str, object]:
         """Return the fields and what follows from them."""
-        return vars(self) | {
-            name: getattr(self, name) for name in ("crash_rate", "met", "assumptions")
-        }
+        return vars(self) | {name: getattr(self, name) for name in ("crash_rate", "met", "assumptions")}
 
     def __str__(self) -> str:
         return (

@@ -89,9 +89,7 @@ class Shield:
     def threshold(self, value: float) -> None:
         require_number("threshold", value, 0, 1)
         if value >= (highest := self._table[:-2].max()):
-            raise ValueError(
-                f"threshold {value} closes every cell: the highest Γ_d is {highest:.6g}"
-            )
+            raise ValueError(f"threshold {value} closes every cell: the highest Γ_d is {highest:.6g}")
         self._threshold = float(value)
 
     @property

@@ -69,9 +69,7 @@ def save_shield(shield: Shield, path: str | os.PathLike[str]) -> None:
     container.write(path, description, arrays)
 
 
-def load_shield(
-    path: str | os.PathLike[str], system: System, mapping: CustomMapping | None
-) -> Shield:
+def load_shield(path: str | os.PathLike[str], system: System, mapping: CustomMapping | None) -> Shield:
     """Read a shield file, and check that it is for `system`."""
     if not isinstance(system, System):
         raise TypeError(f"expected the System that the shield was fitted for, got {system!r}")
@@ -84,16 +82,12 @@ def load_shield(
         )
     try:
         shield = _rebuild(description, arrays, system, mapping)
-        features, actions, points = (
-            arrays[f"probes.{n}"] for n in ("features", "actions", "points")
-        )
+        features, actions, points = (arrays[f"probes.{n}"] for n in ("features", "actions", "points"))
         name = description["system"]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ShieldFileError(f"{path} is corrupt: its parts do not fit ({error!r})") from error
     check_identity(path, system, name, shield.probes, features, actions)
-    if mapping is not None and not np.allclose(
-        shield.project(shield.probes), points, equal_nan=True
-    ):
+    if mapping is not None and not np.allclose(shield.project(shield.probes), points, equal_nan=True):
         raise ShieldFileError(f"{path} was fitted with another mapping than the one given")
     return shield
 
@@ -162,7 +156,5 @@ def _rebuild(
     log = shield.feedback
     log.counts = {name: int(description["counts"][name]) for name in COUNTERS}
     log.ring = arrays["log.rows"].reshape(log.held, log.ring.shape[1])
-    log.trajectories.extend(
-        np.split(arrays["log.trajectories"], np.cumsum(arrays["log.lengths"]))[:-1]
-    )
+    log.trajectories.extend(np.split(arrays["log.trajectories"], np.cumsum(arrays["log.lengths"]))[:-1])
     return shield

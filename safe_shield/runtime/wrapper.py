@@ -51,6 +51,9 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         backup_layer: The layer that the backup acts on, if not the system's `backup_layer`.
         on_backup_step: Called with a `BackupStep` after each of the backup's steps.
 
+    Attributes:
+        crash_count: Real failures in this env so far, whether or not it adapts.
+
     Example:
         >>> import gymnasium as gym, safe_shield as ss
         >>> from safe_shield.envs import quadcopter_system
@@ -96,9 +99,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not any(layer is self._plant for layer in layers_of(inner)):
             raise ValueError("backup_layer must be a layer of env, inside any episode logger")
         self._guarded = self._plant if self._resumes else inner
-        self._step_inner = (
-            Detour(inner, self._plant, self._guard).run if self._resumes else self._guard
-        )
+        self._step_inner = Detour(inner, self._plant, self._guard).run if self._resumes else self._guard
         self._step_outer = self._step if logger is None else Detour(env, inner, self._step).run
 
         self._history: deque[np.ndarray] = deque(maxlen=shield.beliefs.memory)
@@ -108,7 +109,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._reached = 0.0  # Γ_d of the state that the agent last reached.
         self._crashed = self._refused = False
         self._recoveries: list[Recovery] = []
-        self._stopped = 0
+        self.crash_count = self._stopped = 0
         self._outbox: list[Event] | None = None
 
     @property
@@ -170,6 +171,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             info["recovery_steps"] = sum(len(each.trajectory) - 1 for each in recoveries)
             reward = float(reward) - self.penalty * len(recoveries)
         if terminated or truncated:
+            self.crash_count += self._crashed
             self._send(Event(ends_episode=True))
             truncated = truncated and not (terminated and (info["intervened"] or self._crashed))
         return observation, reward, bool(terminated), bool(truncated), info

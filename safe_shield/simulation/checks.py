@@ -13,7 +13,7 @@ from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Session, open_session
 from safe_shield.simulation.recovery import CRASHED, RECOVERED, is_finite
 from safe_shield.simulation.simulator import EnvSimulator
-from safe_shield.system import System, find_layer
+from safe_shield.system import System
 
 _TRIES = 8
 _MOST_EPISODES = 200
@@ -113,9 +113,7 @@ def _check_functions(system: System, plant: gym.Env, state: np.ndarray) -> None:
             raise BadSystemError(f"{name} must return one bool, got {results[name]!r}")
     features = results.get("features", state)
     if np.ndim(features) != 1 or not np.size(features) or not is_finite(features):
-        raise BadSystemError(
-            f"features must return a flat vector of finite numbers, got {features!r}"
-        )
+        raise BadSystemError(f"features must return a flat vector of finite numbers, got {features!r}")
 
     action, space = results["controller"], plant.action_space
     if isinstance(space, gym.spaces.Box):  # Plants clip, so the bounds are left to them.

@@ -81,9 +81,7 @@ def variants_of(system: System) -> list[Callable[[], gym.Env]]:
 
 def _share_saved_at_start(system: System, make_env: Callable[[], gym.Env]) -> float:
     with open_session(system, make_env, 0) as session:
-        return float(
-            np.mean(session.simulator.recover(session.reset_states(8)).outcomes == RECOVERED)
-        )
+        return float(np.mean(session.simulator.recover(session.reset_states(8)).outcomes == RECOVERED))
 
 
 class Plants:

@@ -21,9 +21,7 @@ class Recoveries(NamedTuple):
 class Simulator(Protocol):
     """A batched stand-in for an env and its backup. `check_system` compares it with both."""
 
-    def explore(
-        self, starts: np.ndarray, actions: Sequence[Any]
-    ) -> tuple[list[np.ndarray], np.ndarray]:
+    def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
         """Apply one sequence of the agent's actions from each of (n, state size) starts.
 
         Returns each run's states, from its start to its crash or its last action, and (n,)
@@ -45,9 +43,7 @@ class EnvSimulator:
         self.env.reset()  # Clears whatever the env and its wrappers remember of the last run.
         self.system.set_state(self.plant, state.copy())
 
-    def explore(
-        self, starts: np.ndarray, actions: Sequence[Any]
-    ) -> tuple[list[np.ndarray], np.ndarray]:
+    def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
         runs, crashed = [], np.zeros(len(starts), dtype=bool)
         for index, (start, sequence) in enumerate(zip(starts, actions, strict=True)):
             self._enter(start)

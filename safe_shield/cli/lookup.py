@@ -1,0 +1,90 @@
+"""From names on the command line to systems, envs and settings."""
+
+import ast
+import functools
+import importlib
+import os
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+from safe_shield.system import System
+
+BUILT_IN = {
+    "quadcopter": "safe_shield.envs:quadcopter_system",
+    "cartpole": "safe_shield.envs:cartpole_system",
+    "inverted-pendulum": "safe_shield.envs:inverted_pendulum_system",
+}
+REAL_QUADCOPTER = "SafeShield/QuadcopterPerturbed-v0"
+# The names that the built-in systems leave in a shield file.
+_SAVED_NAMES = {
+    "quadcopter": "quadcopter",
+    "CartPoleEnv": "cartpole",
+    "InvertedPendulumEnv": "inverted-pendulum",
+}
+
+
+def _import(reference: str) -> Any:
+    module, _, attribute = reference.partition(":")
+    if os.getcwd() not in sys.path:
+        sys.path.append(os.getcwd())  # An installed command does not look here by itself.
+    try:
+        found = importlib.import_module(module)
+    except (ModuleNotFoundError, TypeError, ValueError) as error:
+        raise ValueError(f"cannot import {module!r} ({error}); run this from its folder") from error
+    if not hasattr(found, attribute):
+        raise ValueError(f"module {module!r} has no attribute {attribute!r}; check its spelling")
+    return getattr(found, attribute)
+
+
+def find_system(name: str) -> System:
+    """Return a built-in system, or the `System` (or function giving one) at module:attribute."""
+    if name not in BUILT_IN and ":" not in name:
+        raise ValueError(f"unknown system {name!r}: use {', '.join(BUILT_IN)} or module:attribute")
+    found = _import(BUILT_IN.get(name, name))
+    system = found() if callable(found) else found
+    if not isinstance(system, System):
+        raise ValueError(f"{name} must be a System or a function that returns one, got {system!r}")
+    return system
+
+
+def system_of_file(path: Path) -> str:
+    """Name the built-in system that a shield file was fitted for."""
+    from safe_shield.runtime.container import read
+
+    name = read(path)[0].get("system", "")
+    if name not in _SAVED_NAMES:
+        raise ValueError(f"{path} is for the system {name!r}: pass --system module:attribute")
+    return _SAVED_NAMES[name]
+
+
+def find_env(
+    name: str | None, task: str | None, system_name: str, system: System
+) -> Callable[[], gym.Env]:
+    """Return what builds the real env: an id, module:function, or the system's usual one."""
+    name = name or (REAL_QUADCOPTER if system_name == "quadcopter" else None)
+    if task and not (name or "").startswith("SafeShield/"):
+        raise ValueError("--task is for the quadcopter's ids only; leave it out")
+    if name is None:
+        return system.make_env
+    if name.partition(":")[2].isidentifier():
+        return _import(name)
+    keywords: dict[str, Any] = {"task": task} if task else {}
+    return functools.partial(gym.make, name, **keywords)
+
+
+def parse_settings(pairs: list[str]) -> dict[str, Any]:
+    """Read NAME=VALUE pairs, where a value is a Python literal or else a word."""
+    settings = {}
+    for pair in pairs:
+        name, equals, text = pair.partition("=")
+        if not equals:
+            raise ValueError(f"--set takes NAME=VALUE, such as budget=60, got {pair!r}")
+        try:
+            settings[name] = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
+        except (ValueError, SyntaxError):
+            settings[name] = text
+    return settings

@@ -1,0 +1,102 @@
+"""The embedding and the DSAF. A 3-D map is shown from above: each pixel is its column's best."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from safe_shield.plots.style import SAFE, SCALE, UNSAFE, panels
+from safe_shield.runtime.shield import Shield
+
+_LAYERS = {"prior": "Prior", "feedback": "Feedback", "fused": "Fused"}
+_CONTOUR = "#d00000"
+
+
+def _frame(axes: Any, shield: Shield, title: str) -> None:
+    span = (-shield.beliefs.grid.extent, shield.beliefs.grid.extent)
+    axes.set(xlim=span, ylim=span, xlabel="$y_1$", ylabel="$y_2$", title=title, aspect="equal")
+
+
+def _draw_map(axes: Any, shield: Shield, layer: str, title: str) -> Any:
+    grid = shield.beliefs.grid
+    cells = getattr(shield.beliefs, layer)[:, 0].reshape(grid.cells, grid.cells, -1).max(axis=2).T
+    extent = (-grid.extent, grid.extent) * 2
+    image = axes.imshow(cells, cmap=SCALE, vmin=0, vmax=1, origin="lower", extent=extent)
+    if (is_open := cells > shield.threshold).any() and not is_open.all():
+        # Enlarged first, so that the contour follows the cells' edges.
+        outline = np.kron(is_open, np.ones((6, 6)))
+        axes.contour(outline, [0.5], colors=_CONTOUR, linewidths=0.9, origin="lower", extent=extent)
+    _frame(axes, shield, title)
+    return image
+
+
+def _finish(figure: Figure, image: Any, axes: Any, extra: list[Any] | None = None) -> Figure:
+    figure.colorbar(image, ax=axes, label=r"$\Gamma_d$, belief that the state is safe", shrink=0.8)
+    edge = Line2D([], [], color=_CONTOUR, label=r"edge of the open cells, $\Gamma_d = p_t$")
+    figure.legend(handles=[edge, *(extra or [])], loc="outside lower center", ncols=2, frameon=False)
+    return figure
+
+
+def plot_safe_region(shield: Shield) -> Figure:
+    """Draw Γ_d with its p_t contour, and where the backup took over on the real system."""
+    figure, ((axes,),) = panels(1, 1, 5.4, 5.2)
+    title = f"Safe region: $p_t$ = {shield.threshold:.3g}, {shield.updates} adaptations"
+    image, log = _draw_map(axes, shield, "fused", title), shield.feedback.arrays()
+    points, good = shield.project(log["state"])[:, :2], log["outcome"] == "recovered"
+    kinds = {
+        "hand-over, recovered": (good, {"s": 9, "c": "white", "edgecolors": "black", "lw": 0.4}),
+        "hand-over, failed": (~good, {"s": 45, "c": "black", "marker": "X", "edgecolors": "white"}),
+    }
+    marks = [
+        axes.scatter(*points[rows].T, label=f"{label} ({rows.sum():,})", **style)
+        for label, (rows, style) in kinds.items()
+        if rows.any()
+    ]
+    return _finish(figure, image, axes, marks)
+
+
+def plot_shields(shields: Mapping[str, Shield]) -> Figure:
+    """Draw the Γ_d of several shields side by side, under their titles, on one colour scale."""
+    figure, (row,) = panels(1, len(shields), 3.4, 3.7)
+    for axes, (title, shield) in zip(row, shields.items(), strict=True):
+        image = _draw_map(axes, shield, "fused", title)
+    return _finish(figure, image, row)
+
+
+def plot_adaptation(*stages: Shield) -> Figure:
+    """Draw the prior, feedback and fused DSAF of each shield, such as copies made as one adapts."""
+    several = len(stages) > 1
+    figure, grid = panels(*((3, len(stages)) if several else (1, 3)), 3.2, 3.2 if several else 3.6)
+    for column, shield in zip(grid.T if several else grid, stages, strict=True):
+        for axes, (layer, name) in zip(column, _LAYERS.items(), strict=True):
+            image = _draw_map(axes, shield, layer, f"{name}, N = {shield.updates}")
+    return _finish(figure, image, grid)
+
+
+def plot_embedding(shield: Shield, states: Any = None, safe: Any = None) -> Figure:
+    """Draw the landmarks where t-SNE put them and where the network does.
+
+    Args:
+        states: (n, state size) held-out states, for a third panel.
+        safe: (n,) whether the backup recovered from each of them.
+    """
+    if (states is None) != (safe is None):
+        raise ValueError("give both the held-out states and whether each is safe, or neither")
+    clouds = {}
+    if (landmarks := shield.landmarks) is not None:
+        clouds["t-SNE"] = (landmarks.points, landmarks.recovered)
+        clouds["Network, same states"] = (shield.project(landmarks.states), landmarks.recovered)
+    if states is not None:
+        clouds["Held-out states"] = (shield.project(states), np.asarray(safe, dtype=bool))
+    if not clouds:
+        raise ValueError("a shield with its own mapping has no embedding: give states to draw")
+    figure, (row,) = panels(1, len(clouds), 4.0, 4.4)
+    for axes, (title, (points, labels)) in zip(row, clouds.items(), strict=True):
+        # One call for both kinds, so that neither is drawn over the other.
+        axes.scatter(*points[:, :2].T, c=np.where(labels, SAFE, UNSAFE), s=4, lw=0, alpha=0.7)
+        _frame(axes, shield, title)
+    keys = [Line2D([], [], marker="o", ls="", color=colour) for colour in (SAFE, UNSAFE)]
+    figure.legend(keys, ["safe", "unsafe"], loc="outside lower center", ncols=2, frameon=False)
+    return figure

@@ -1,0 +1,17 @@
+"""What all the plots share."""
+
+from typing import Any
+
+from matplotlib.figure import Figure
+
+# Okabe and Ito's colours and viridis stay distinct under the common kinds of colour blindness.
+COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
+MARKERS = "osD^vPX"
+SAFE, UNSAFE = COLOURS[:2]
+SCALE = "viridis"
+
+
+def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.8) -> tuple[Figure, Any]:
+    """Return a figure that pyplot does not know of, and its (rows, columns) axes."""
+    figure = Figure(figsize=(width * columns + 0.8, height * rows + 0.3), layout="constrained")
+    return figure, figure.subplots(rows, columns, squeeze=False)
