@@ -17,11 +17,11 @@ class VecSharedShield(VecEnvWrapper):
     """
 
     def __init__(self, venv: VecEnv, shield: Shield) -> None:
-        super().__init__(venv)
         if not venv.has_attr("sync_shield"):
             raise ValueError("every env of the vector must be in a SafetySupervisorWrapper")
         self.shield = shield
         self._hub = ShieldHub(shield, venv.env_method)
+        super().__init__(venv)  # It calls get_attr, which needs the hub.
 
     def reset(self) -> Any:
         self._hub.send()

@@ -33,7 +33,9 @@ class DataSettings:
         episodes: Number of exploring episodes, held-out ones included. None sizes it to `budget`.
         horizon: Most steps in an exploring episode.
         use_variants: Simulate the system's variants as well as the nominal plant.
-        spread_starts: Start half of the episodes far from where the env does.
+        spread_starts: Start most training episodes away from where the env does.
+        cross_starts: Make some of those starts by mixing the entries of two states. Turn it off if
+            the env cannot take such a mix.
         margins: Candidates for h. A state is safe if the backup still succeeds h steps later.
         budget: Seconds that a fit may take on two cores.
     """
@@ -44,6 +46,7 @@ class DataSettings:
     horizon: int = 250
     use_variants: bool = False
     spread_starts: bool = True
+    cross_starts: bool = True
     margins: tuple[int, ...] = (0,)
     budget: float = 180.0
 
@@ -55,6 +58,7 @@ class DataSettings:
         require_count("horizon", self.horizon, 2)
         require_choice("use_variants", self.use_variants, (False, True))
         require_choice("spread_starts", self.spread_starts, (False, True))
+        require_choice("cross_starts", self.cross_starts, (False, True))
         _require_counts("margins", self.margins, 0, min(self.horizon - 1, 1000))
         require_number("budget", self.budget, 0, ends="()")
 
@@ -102,6 +106,7 @@ class NetworkSettings:
         learning_rate: Peak of the one-cycle schedule.
         label_weight: Weight of the label loss beside the landmarks' positions. Above 0, the map's
             first axis becomes a scale of safety.
+        hard_share: Share of each batch that goes to the unsafe states which look safest so far.
         guard_range: Treat features outside the range that the fit saw as unknown.
     """
 
@@ -110,6 +115,7 @@ class NetworkSettings:
     batch_size: int = 256
     learning_rate: float = 5e-3
     label_weight: float = 0.0
+    hard_share: float = 0.0
     guard_range: bool = False
 
     def __post_init__(self) -> None:
@@ -118,6 +124,7 @@ class NetworkSettings:
         require_count("batch_size", self.batch_size, 1)
         require_number("learning_rate", self.learning_rate, 0, 1, ends="(]")
         require_number("label_weight", self.label_weight, 0)
+        require_number("hard_share", self.hard_share, 0, 0.9)
         require_choice("guard_range", self.guard_range, (False, True))
 
 
@@ -172,8 +179,8 @@ class RevisionSettings:
     min_uncertainty: float = 0.1
     max_deviation: float = 0.3
     alpha: float = 3e5
-    length_scale: float = 2.0
-    noise: float = 0.5
+    length_scale: float = 1.0
+    noise: float = 0.25
     working_set: int = 2000
 
     def __post_init__(self) -> None:
@@ -206,8 +213,8 @@ class FeedbackSettings:
     credit: str = "handover"
     beta: float = 0.3
     gamma: float = 0.4
-    reach: float = 3.0
-    prior_strength: float = 0.05
+    reach: float = 2.0
+    prior_strength: float = 0.02
     log_capacity: int = 50_000
     kept_trajectories: int = 200
 
@@ -229,14 +236,15 @@ class ThresholdSettings:
     Attributes:
         threshold: p_t. None chooses it on held-out episodes.
         max_crash_rate: The share of exploring episodes that may crash, at 95% confidence. None
-            asks for 0.2%, or for the least that the held-out episodes can show if that is more.
+            asks for 0.2%, or for what three crashes among the held-out episodes show, if that is more.
         reserve: An allowance for a real plant that differs. From the loosest threshold that meets
-            `max_crash_rate`, p_t is raised until this share of the freedom is given up.
+            `max_crash_rate`, p_t is raised until hand-overs come earlier by this share of an
+            average episode, less one step.
     """
 
     threshold: float | None = 0.5
     max_crash_rate: float | None = None
-    reserve: float = 0.06
+    reserve: float = 0.11
 
     def __post_init__(self) -> None:
         require_number("reserve", self.reserve, 0, 1, ends="[)")
@@ -275,10 +283,10 @@ class Settings:
             raise ValueError("a margin needs source='exploration': pass margins=(0,) with samples")
         if not self.revision.revise:
             return
-        if self.revision.min_uncertainty > prior.initial_uncertainty:
-            raise ValueError("min_uncertainty must not exceed initial_uncertainty")
         if self.data.source != "samples" or prior.smoothing:
             raise ValueError("revise=True needs source='samples' and smoothing=0")
+        if self.revision.min_uncertainty > prior.initial_uncertainty:
+            raise ValueError("min_uncertainty must not exceed initial_uncertainty")
         if self.data.states * self.revision.working_set > 5e8:
             raise ValueError(
                 "states × working_set may be 5e8 (2 GB) at most: lower one, or pass revise=False"
@@ -317,14 +325,15 @@ PRESETS = {
     "default": Settings().replace(
         source="exploration",
         use_variants=True,
-        margins=(1, 2, 3),
+        margins=(1, 2, 3, 5, 8),
         landmarks=1500,
         iterations=375,
-        hidden=(64, 64),
+        hidden=(64, 32),
         training_steps=4000,
         batch_size=512,
         learning_rate=1e-2,
         label_weight=20.0,
+        hard_share=0.2,
         guard_range=True,
         initial_uncertainty=0.01,
         smoothing=1.0,

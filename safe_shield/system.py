@@ -1,5 +1,6 @@
 """What the shield needs to know about a plant and its backup controller."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import TYPE_CHECKING, Any
@@ -76,11 +77,11 @@ class System:
             method, that is called at each hand-over.
         recovered: state -> whether the backup has finished its job.
         failed: state -> whether the system has crashed. By default, whether the env terminates.
-        get_state: backup's layer -> state. Found by itself for classic control and MuJoCo.
-        set_state: (backup's layer, state) -> None. Only ever called on simulators.
+        get_state: unwrapped env -> state. Found by itself for classic control and MuJoCo.
+        set_state: (unwrapped env, state) -> None. Only ever called on simulators.
         sample_states: (numpy Generator, n) -> (n, state size) start states for fitting.
         features: state -> the vector that the shield looks at. Drop what does not matter, and
-            encode angles. By default, the state itself.
+            encode angles. By default, the state itself. A numba function is the quickest.
         variants: More `make_env` functions, for plants that differ a little from the nominal one.
             Without them, a Box of actions is varied by making the actuators 10% weaker and stronger.
         simulator: (system, env) -> a batched `Simulator` that does what that env and the controller do.
@@ -128,7 +129,14 @@ class System:
 
     def read_state(self, plant: gym.Env) -> np.ndarray:
         """Return the plant's state as a flat float64 array of our own."""
-        return np.array(self.get_state(plant), dtype=np.float64).ravel()
+        return np.array(self.get_state(plant.unwrapped), dtype=np.float64).ravel()
+
+    def state_viewer(self, plant: gym.Env) -> Callable[[], Any]:
+        """Return the quickest way to the flat state of a plant that has been reset: maybe no copy."""
+        env: Any = plant.unwrapped
+        if self.get_state is find_state and not _is_mujoco(env) and np.ndim(env.state) == 1:
+            return functools.partial(getattr, env, "state")
+        return functools.partial(self.read_state, env)
 
     def has_failed(self, state: np.ndarray, terminated: bool) -> bool:
         """Tell whether a step that reached `state` was a crash."""

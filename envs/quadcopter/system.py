@@ -13,8 +13,6 @@ from safe_shield.envs.quadcopter.batched import QuadcopterSimulator
 from safe_shield.envs.quadcopter.physics import climb_rate, kernel, up_in_body
 from safe_shield.system import System
 
-# The functions that a System holds are plain ones: a pickled numba function loses its disk cache.
-
 
 def pid_controller(state: np.ndarray) -> np.ndarray:
     """Return the four motor speeds that level the quadcopter and lift it towards 2 m."""
@@ -28,29 +26,19 @@ def is_hovering(state: np.ndarray) -> bool:
     return physics.is_level_and_still(_twelve_numbers(state))
 
 
+@kernel
 def has_crashed(state: np.ndarray) -> bool:
     """Tell whether the quadcopter has reached the ground."""
-    return bool(state[2] <= 0)
+    return len(state) == 12 and state[2] <= 0
 
 
+@kernel
 def safety_features(state: np.ndarray) -> np.ndarray:
     """Describe a state by what its recovery depends on, which leaves out horizontal motion.
 
     The 13 features are height, climb rate, the up direction in the body frame, the sine and cosine
     of yaw, the body rates, how fast the body is righting itself, its tumbling rate, and its tilt.
     """
-    return _features(state)
-
-
-def _twelve_numbers(state: Any) -> np.ndarray:
-    numbers = np.asarray(state, dtype=np.float64)
-    if numbers.shape != (12,):
-        raise ValueError(f"the quadcopter's state must have shape (12,), got {numbers.shape}")
-    return numbers
-
-
-@kernel
-def _features(state: np.ndarray) -> np.ndarray:
     if len(state) != 12:
         raise ValueError("the quadcopter's state must have shape (12,)")
     up, out = up_in_body(state), np.empty(13)
@@ -64,6 +52,13 @@ def _features(state: np.ndarray) -> np.ndarray:
     out[11] = math.sqrt(state[9] ** 2 + state[10] ** 2)
     out[12] = math.acos(up[2])
     return out
+
+
+def _twelve_numbers(state: Any) -> np.ndarray:
+    numbers = np.asarray(state, dtype=np.float64)
+    if numbers.shape != (12,):
+        raise ValueError(f"the quadcopter's state must have shape (12,), got {numbers.shape}")
+    return numbers
 
 
 def sample_states(rng: np.random.Generator, count: int, *, small: bool = False) -> np.ndarray:

@@ -3,6 +3,7 @@
 import ast
 import functools
 import importlib
+import inspect
 import os
 import sys
 from collections.abc import Callable
@@ -45,6 +46,10 @@ def find_system(name: str) -> System:
     if name not in BUILT_IN and ":" not in name:
         raise ValueError(f"unknown system {name!r}: use {', '.join(BUILT_IN)} or module:attribute")
     found = _import(BUILT_IN.get(name, name))
+    try:
+        inspect.signature(found if callable(found) else lambda: None).bind()
+    except TypeError as error:
+        raise ValueError(f"{name} must be a System, or a function of no arguments") from error
     system = found() if callable(found) else found
     if not isinstance(system, System):
         raise ValueError(f"{name} must be a System or a function that returns one, got {system!r}")

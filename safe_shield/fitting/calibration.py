@@ -12,6 +12,9 @@ from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
 
+_HEADROOM = 0.025
+_FEWEST_CRASHES = 3  # A choice that allowed fewer would be made by luck.
+
 
 def loosest_threshold(episodes: Episodes, safety: np.ndarray, allowed: int) -> float:
     """Return the lowest p_t at which at most `allowed` episodes are handed over too late.
@@ -32,9 +35,16 @@ def freedom(episodes: Episodes, closed: np.ndarray) -> float:
 
 
 def with_reserve(episodes: Episodes, safety: np.ndarray, threshold: float, reserve: float) -> float:
-    """Raise `threshold` as far as costs at most the share `reserve` of its freedom."""
-    floor = (1 - reserve) * freedom(episodes, safety <= threshold)
-    levels = np.unique(safety[safety > threshold]) if reserve and floor else np.empty(0)
+    """Raise `threshold` until hand-overs come earlier by the share `reserve` of an episode.
+
+    A plant that differs is lost that much sooner. One step of it is not charged, because the
+    threshold already allows for a whole step of the worst action.
+    """
+    _, possible = episodes.freedom_steps(episodes.lengths)
+    cost = reserve - 1 / max(possible.mean(), 1)
+    granted = freedom(episodes, safety <= threshold)
+    floor = max(granted - cost, granted / 2)
+    levels = np.unique(safety[safety > threshold]) if floor < granted else np.empty(0)
     kept = bisect.bisect_left(levels, True, key=lambda p: freedom(episodes, safety <= p) < floor)
     return float(levels[kept - 1]) if kept else threshold
 
@@ -42,15 +52,20 @@ def with_reserve(episodes: Episodes, safety: np.ndarray, threshold: float, reser
 def choose_margin(
     episodes: Episodes, safeties: Mapping[int, np.ndarray], settings: ThresholdSettings
 ) -> int:
-    """Return the margin whose map leaves the most freedom at the crash rate asked for."""
+    """Return the shortest margin whose threshold stays clear of the map's highest Γ_d.
+
+    Too short a margin leaves the cells at the edge with next to no unsafe labels. They then cannot
+    be told from the safest ones, by the threshold or by feedback. A longer one only costs freedom.
+    """
     rate = settings.max_crash_rate or USUAL_CRASH_RATE
-    allowed = max(3, int(rate * len(episodes)))  # Fewer would choose by luck.
+    allowed = max(_FEWEST_CRASHES, int(rate * len(episodes)))
 
-    def freedom_with(margin: int) -> float:
-        threshold = loosest_threshold(episodes, safeties[margin], allowed)
-        return freedom(episodes, safeties[margin] <= threshold)
+    def headroom(margin: int) -> float:
+        safety = safeties[margin]
+        needed = loosest_threshold(episodes, safety, allowed)
+        return min(safety.max() - with_reserve(episodes, safety, needed, settings.reserve), _HEADROOM)
 
-    return max(safeties, key=freedom_with)
+    return max(sorted(safeties), key=headroom)
 
 
 def _find_early_losses(plants: Plants, episodes: Episodes, handovers: np.ndarray) -> bool:
@@ -80,7 +95,7 @@ def calibrate(
     """
     count, threshold, rate = len(episodes), settings.threshold or 0.0, settings.max_crash_rate
     if settings.threshold is None and rate is None:
-        rate = max(USUAL_CRASH_RATE, upper_bound(0, count))
+        rate = max(USUAL_CRASH_RATE, upper_bound(_FEWEST_CRASHES, count))
     strictest = float(table[table < table.max()].max(initial=0.0))
     checked = np.full(count, NEVER)
     while True:

@@ -3,11 +3,12 @@
 import time
 import warnings
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_shield.errors import ShieldWarning
+from safe_shield.fitting.starts import StartPool
 from safe_shield.settings import DataSettings
 from safe_shield.simulation.checks import checked_samples
 from safe_shield.simulation.episodes import NEVER, Episodes, explore
@@ -18,8 +19,6 @@ Progress = Callable[[str, float], None]
 
 MIN_EPISODES = 100
 _ROUNDS = 6
-_SPREAD_SHARE = 0.6
-_SPREAD = 2.0
 _PILOT_EPISODES = 32
 # Most episodes and most simulator steps, with a batched simulator and without.
 _FULL_SIZE = {True: (27_000, 40e6), False: (16_000, 3e6)}
@@ -39,15 +38,10 @@ class TrainingData(NamedTuple):
 
 
 class Explorations:
-    """Runs labelled exploring episodes, and remembers where they went.
-
-    Later episodes start from the rarest recoverable states seen so far, so coverage spreads outward
-    from the env's own start, and through no state that the system could not really be in.
-    """
+    """Runs the simulations of one fit."""
 
     def __init__(self, plants: Plants, settings: DataSettings, rng: np.random.Generator) -> None:
         self.plants, self.settings, self.rng = plants, settings, rng
-        self._frontier: list[tuple[np.ndarray, np.ndarray]] = []
 
     def affordable_episodes(self) -> tuple[int, int]:
         """Return the number of episodes for a fit, and the most that the budget allows.
@@ -55,7 +49,7 @@ class Explorations:
         The first is set by counting steps, so it is the same on every machine. The clock only
         halves it, as often as a slow simulator needs.
         """
-        job = (0, 0, _PILOT_EPISODES // 4, np.empty((0, 0)), self.settings.horizon)
+        job = (0, 0, _PILOT_EPISODES // 4, self.settings.horizon)
         steps, per_step = 0, np.inf
         for _ in range(4):  # The quickest of several, since the first may compile or load things.
             began = time.perf_counter()
@@ -77,57 +71,34 @@ class Explorations:
             )
         return episodes, max(most, episodes)
 
-    def _rare_states(self, count: int) -> np.ndarray:
-        """Draw recoverable states so that each feature, in turn, is spread evenly over its range."""
-        if not self._frontier:
-            return np.empty((0, 0))
-        states, features = map(np.concatenate, zip(*self._frontier, strict=True))
-        weights = np.zeros(len(states))
-        for values in features.T:
-            bins = (12 * (values - values.min()) / (np.ptp(values) or 1)).astype(int)
-            weights += 1 / (np.bincount(bins)[bins] + 20)
-        return states[self.rng.choice(len(states), count, p=weights / weights.sum())]
-
-    def _remember(self, data: TrainingData) -> None:
-        """Keep some of a round's comfortably safe states as starts for the later rounds."""
-        rows = np.flatnonzero(data.labels(2 * max(self.settings.margins)))
-        rows = rows if len(rows) else np.flatnonzero(data.labels(0))
-        if not len(rows):
-            return
-        if not self._frontier:
-            # Unchecked, the spread runs away along whatever is harmless, such as altitude.
-            low, middle, high = np.percentile(data.features[data.labels(0)], [1, 50, 99], axis=0)
-            self._centre, self._radius = middle, _SPREAD * np.maximum(high - middle, middle - low)
-        rows = self.rng.choice(rows, 20_000)
-        rows = rows[(np.abs(data.features[rows] - self._centre) <= self._radius).all(axis=1)]
-        if len(rows):
-            self._frontier.append((data.states[rows], data.features[rows]))
-
-    def run(self, count: int, starts: np.ndarray | None = None) -> Episodes:
-        """Run `count` new episodes over all the plants, from `starts` and then the env's own."""
-        plant_count, given = len(self.plants.makers), np.empty((0, 0)) if starts is None else starts
-        chunks = plant_count * int(np.clip(count // (plant_count * 100), 2, max(2, count // 2000)))
-        chunks = min(chunks, count)
-        jobs = []
+    def run(self, count: int, direct: Any = (), calmed: Any = ()) -> Episodes:
+        """Run `count` new episodes, shared evenly among the plants. The starts are as in `explore`."""
+        plant_count, jobs = len(self.plants.makers), []
+        chunks = min(count, plant_count * int(np.clip(count // (plant_count * 200), 2, 20)))
         for index in range(chunks):
             plant, size = index % plant_count, len(range(index, count, chunks))
-            jobs.append((plant, plant, size, given[index::chunks], self.settings.horizon))
+            starts = direct[index::chunks], calmed[index::chunks]
+            jobs.append((plant, plant, size, self.settings.horizon, *starts))
         return Episodes.join(list(self.plants.run(explore, jobs)))
 
     def gather(self, count: int, progress: Progress) -> TrainingData:
         """Run `count` episodes in rounds that spread further each time, and return their states."""
-        system, size, rounds = self.plants.system, max(count // _ROUNDS, 2), []
+        system, settings, size = self.plants.system, self.settings, max(count // _ROUNDS, 2)
+        pool, fifth, rounds = StartPool(self.rng), size // 5, []
         for done in range(_ROUNDS):
             progress("Exploring", done / _ROUNDS)
-            starts = self._rare_states(int(_SPREAD_SHARE * size))
-            # The sampler's states come last, so that the wildest of them seed no later round.
-            if done == _ROUNDS - 1 and self.settings.spread_starts and system.sample_states:
-                starts = checked_samples(system, self.rng, size // 2)
-            episodes = self.run(size, starts)
+            direct, calmed = [], []
+            if pool:
+                direct, calmed = [*pool.rare(fifth)], [*pool.rare(fifth)]
+                direct += [*pool.crossed(3 * fifth // 2)] if settings.cross_starts else []
+                # The sampler's states come last, so that the wildest of them seed no later round.
+                if done == _ROUNDS - 1 and system.sample_states is not None:
+                    direct += [*checked_samples(system, self.rng, fifth + 1)]
+            episodes = self.run(size, np.array(direct), np.array(calmed))
             features = system.features_of(episodes.states)
             rounds.append(TrainingData(episodes.states, features, episodes.steps_left))
-            if self.settings.spread_starts:
-                self._remember(rounds[-1])
+            if settings.spread_starts:
+                pool.remember(episodes, features)
         progress("Exploring", 1.0)
         return TrainingData(*map(np.concatenate, zip(*rounds, strict=True)))
 

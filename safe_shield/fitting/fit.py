@@ -137,7 +137,12 @@ class Fit:
             labels = data.labels(margin)
             beliefs = belief_of(labels, settings.prior.initial_uncertainty)
             training = TrainingBeliefs(data.features, cells, labels, beliefs, settings)
-        shield = Shield(
+        if threshold >= (highest := priors[margin][0][:, 0].max()):
+            raise ValueError(
+                f"threshold {threshold:g} closes every cell: the highest Γ_d is {highest:.3g}. Lower "
+                "it, or give each cell more evidence, with more states or fewer cells"
+            )
+        return Shield(
             self.system,
             mapping,
             BeliefMap.start(grid, settings.feedback, stakes, *priors[margin], training),
@@ -148,8 +153,6 @@ class Fit:
             report=report,
             landmarks=landmarks,
         )
-        shield.threshold = threshold  # The setter refuses one that closes every cell.
-        return shield
 
     def count_episodes(self) -> int:
         """Return how many episodes to simulate in all."""
@@ -209,7 +212,9 @@ class Fit:
             self.plants.n_jobs,
         )
         self.progress("Embedding", 1.0)
-        labels = np.stack([data.labels(margin) for margin in settings.data.margins], axis=1)
+        # Longer margins would teach the network to fear quick but harmless motion.
+        shortest = sorted(settings.data.margins)[:2]
+        labels = np.stack([data.labels(margin) for margin in shortest], axis=1)
         mapping, placed = train_mapping(
             Examples(data.features, labels, rows, embedding),
             settings.network,

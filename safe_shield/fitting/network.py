@@ -16,8 +16,11 @@ from safe_shield.settings import NetworkSettings
 # are in doubt, and leaves the plainly safe and the plainly lost to the rim.
 _LOG_ODDS_SCALE = 6.0
 _LANDMARK_BATCH = 128
+_HARD_SEARCHES, _HARD_POOL = 8, 0.05
 _RANGE_PADDING = 0.1
 _FILL = 0.98  # Share of the grid that the training states span.
+
+Layers = list[tuple[torch.Tensor, torch.Tensor]]
 
 
 class Examples(NamedTuple):
@@ -75,6 +78,20 @@ def _tensor(array: np.ndarray) -> torch.Tensor:
     return torch.tensor(array, dtype=torch.float32, device="cpu")
 
 
+def _forward(layers: Layers, inputs: torch.Tensor, rows: np.ndarray) -> torch.Tensor:
+    values = inputs[torch.from_numpy(rows)]
+    for depth, (weights, bias) in enumerate(layers):
+        values = torch.addmm(bias, values.relu() if depth else values, weights)
+    return values
+
+
+@torch.no_grad()
+def _safest_looking(layers: Layers, inputs: torch.Tensor, rows: np.ndarray) -> np.ndarray:
+    batches = np.array_split(rows, len(rows) // 4096 + 1)
+    looks = torch.cat([_forward(layers, inputs, batch)[:, 0] for batch in batches]).numpy()
+    return rows[np.argsort(-looks, kind="stable")[: int(np.ceil(_HARD_POOL * len(rows)))]]
+
+
 def train_mapping(
     examples: Examples,
     settings: NetworkSettings,
@@ -107,14 +124,20 @@ def train_mapping(
         optimizer, settings.learning_rate, total_steps=settings.training_steps
     )
     placed = _LANDMARK_BATCH if labelled else settings.batch_size
+    # One misjudged state is a crash, yet such states are too rare to move the mean loss. Showing
+    # them more often skews the network's odds, which does no harm: the grid counts labels afresh.
+    unsafe, hard = np.flatnonzero(~examples.labels.any(axis=1)), np.empty(0, int)
+    hard_count = int(settings.hard_share * settings.batch_size) if labelled else 0
 
     with _one_thread():
         for step in range(1, settings.training_steps + 1):
             chosen = rng.integers(len(goals), size=placed)
             others = rng.integers(len(inputs), size=settings.batch_size if labelled else 0)
-            values = inputs[torch.from_numpy(np.concatenate([examples.landmarks[chosen], others]))]
-            for depth, (weights, bias) in enumerate(layers):
-                values = torch.addmm(bias, values.relu() if depth else values, weights)
+            if hard_count and step % (settings.training_steps // _HARD_SEARCHES) == 0:
+                hard = _safest_looking(layers, inputs, unsafe)
+            if len(hard):
+                others[:hard_count] = rng.choice(hard, hard_count)
+            values = _forward(layers, inputs, np.concatenate([examples.landmarks[chosen], others]))
             points = values[:placed].tanh() if labelled else values
             loss = (points - goals[torch.from_numpy(chosen)]).square().mean()
             if labelled:

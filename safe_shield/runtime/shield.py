@@ -1,10 +1,11 @@
 """A fitted shield: it scores states, takes in what really happened, and adapts."""
 
 import copy
+import functools
 import os
 import warnings
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +22,8 @@ from safe_shield.settings import Settings
 from safe_shield.simulation.plants import open_session
 from safe_shield.simulation.recovery import RECOVERED, is_finite
 from safe_shield.system import System
+
+_SCORERS = ("score", "watch")  # Cached, and made anew whenever the map changes.
 
 
 class Landmarks(NamedTuple):
@@ -76,7 +79,6 @@ class Shield:
         # Hand-over states, each followed by its real label, that the GP has yet to see.
         self.unreplayed: deque[np.ndarray] = deque(maxlen=settings.feedback.log_capacity)
         self.home_process = os.getpid()
-        self._network = mapping.packed if isinstance(mapping, NetworkMapping) else None
         self._threshold = threshold
         self._publish()
 
@@ -88,7 +90,7 @@ class Shield:
     @threshold.setter
     def threshold(self, value: float) -> None:
         require_number("threshold", value, 0, 1)
-        if value >= (highest := self._table[:-2].max()):
+        if value >= (highest := self._table.max()):
             raise ValueError(f"threshold {value} closes every cell: the highest Γ_d is {highest:.6g}")
         self._threshold = float(value)
 
@@ -107,24 +109,28 @@ class Shield:
 
         A state that is off the grid, unlike any in the fit, or not finite gets 0.
         """
-        states = np.asarray(states, dtype=np.float64)
+        states = np.asarray(states, np.float64, "C")
         if states.shape == (self.state_size,):
             return self.score(states)
         cells = self.locate(states)
         return np.where(cells == OFF_GRID, 0.0, self._table[cells])
 
-    def score(self, state: np.ndarray) -> float:
-        """Return Γ_d of one float64 state whose shape is known to be right."""
-        if self._network is None:
-            return float(self.safety(state[None])[0])
+    @functools.cached_property
+    def score(self) -> Callable[[np.ndarray], float]:
+        """`safety` without its checks, for one contiguous float64 state of the right size."""
+        return self._scorer(None)
+
+    @functools.cached_property
+    def watch(self) -> Callable[[np.ndarray], float]:
+        """`score`, but negative where the system's `failed` holds: one call for a wrapper's step."""
+        return self._scorer(self.system.failed)
+
+    def _scorer(self, failed: Any) -> Callable[[np.ndarray], float]:
+        grid, mapping = self.beliefs.grid, self.mapping
+        if isinstance(mapping, CustomMapping):
+            return lambda x: kernels.FAILED if failed and failed(x) else float(self.safety(x[None])[0])
         features = self.system.features
-        try:
-            values = state if features is None else np.asarray(features(state), np.float64)
-        except Exception:
-            if is_finite(state):
-                raise
-            return 0.0  # math.sin(inf), say. Asking afterwards keeps the usual case quick.
-        return kernels.query(state, values, self._network, self._table)
+        return kernels.scorer(mapping.packed, self._table, grid.cells, grid.extent, features, failed)
 
     def project(self, states: Any) -> np.ndarray:
         """Ψ: map (n, state size) states to (n, dimensions) points, which are NaN if unknown."""
@@ -215,8 +221,7 @@ class Shield:
         self.unreplayed.clear()
 
     def _publish(self) -> None:
-        grid = self.beliefs.grid
-        self._table = np.append(self.beliefs.fused[:, 0], (grid.cells, grid.extent))
+        self.decisions = Decisions(self.beliefs.fused[:, 0].copy(), self._threshold, self.updates)
 
     @property
     def decisions(self) -> Decisions:
@@ -226,6 +231,8 @@ class Shield:
     @decisions.setter
     def decisions(self, value: Decisions) -> None:
         self._table, self._threshold, self.updates = value
+        for name in _SCORERS:
+            vars(self).pop(name, None)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the shield and its feedback to one file. An old file stays whole until then."""
@@ -253,6 +260,9 @@ class Shield:
         vars(twin).update({name: copy.deepcopy(getattr(self, name)) for name in own})
         twin.home_process = os.getpid()
         return twin
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in _SCORERS}
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "Shield":
         return self

@@ -10,9 +10,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from numpy import asarray, ndarray
 
 from safe_shield.errors import ShieldWarning, require_choice, require_number
 from safe_shield.runtime.feedback import Event
+from safe_shield.runtime.kernels import FAILED
 from safe_shield.runtime.layers import Detour, Step, innermost_logger
 from safe_shield.runtime.shield import Decisions, Shield
 from safe_shield.simulation.recovery import (
@@ -26,6 +28,8 @@ from safe_shield.simulation.recovery import (
 )
 from safe_shield.system import find_layer, layers_of
 
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
+_QUIET = {"safety": 0.0, "intervened": False, "recovery": "", "recovery_steps": 0, "cost": 0.0}
 _STOPPED_EPISODES = 20  # So many in a row without one step for the agent earn a warning.
 
 
@@ -99,12 +103,13 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not any(layer is self._plant for layer in layers_of(inner)):
             raise ValueError("backup_layer must be a layer of env, inside any episode logger")
         self._guarded = self._plant if self._resumes else inner
+        self._direct = logger is None and not self._resumes
         self._step_inner = Detour(inner, self._plant, self._guard).run if self._resumes else self._guard
-        self._step_outer = self._step if logger is None else Detour(env, inner, self._step).run
+        self._step_outer = Detour(env, inner, self._step_inside).run
 
-        self._history: deque[np.ndarray] = deque(maxlen=shield.beliefs.memory)
-        self._observation: Any = None
-        self._inner_info: dict[str, Any] = {}
+        # The latest states, as bytes: the quickest copy that an array can make of itself.
+        self._history: deque[bytes] = deque(maxlen=shield.beliefs.memory)
+        self._last: Step = (None, 0.0, False, False, {})  # What the inner env last returned.
         self._safety = 0.0  # Γ_d of the present state.
         self._reached = 0.0  # Γ_d of the state that the agent last reached.
         self._crashed = self._refused = False
@@ -132,9 +137,12 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 f"{self.shield.state_size}; it is for another system"
             )
         self._history.clear()
-        self._history.append(state)
+        self._history.append(state.tobytes())
         self._safety = self.shield.score(state)
-        self._observation, self._inner_info = observation, info
+        self._last = (observation, 0.0, False, False, info)
+        self._view_state = self.shield.system.state_viewer(self._plant)
+        self._crashed = self._refused = False
+        self._recoveries.clear()
         self._stopped = self._stopped + 1 if self._safety <= self.shield.threshold else 0
         if self._stopped == _STOPPED_EPISODES:
             _warn(
@@ -145,61 +153,88 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         return observation, info
 
     def step(self, action: Any) -> Step:
-        if not self._history:
-            raise gym.error.ResetNeeded("call reset() before step()")
-        self._refused = not is_finite(action)
-        if self._refused:
-            _warn("the agent's action is not finite; it was not applied, and the backup took over")
-        return self._step_outer(action)
+        # A float32 that is not finite has a byte of 127 or 255, so most actions pass at a glance.
+        plain = type(action) is ndarray and action.dtype is _FLOAT32
+        finite = (plain and 127 not in (raw := action.tobytes()) and 255 not in raw) or is_finite(action)
+        shield = self.shield
+        threshold = shield._threshold
+        if not (finite and self._direct and self._safety > threshold):
+            self._refused = not finite
+            if not finite:
+                _warn("the agent's action is not finite; it was not applied, and the backup took over")
+            return self._step_outer(action)
 
-    def _step(self, action: Any) -> Step:
-        """Take the agent's step, and tell the agent and the shield what came of it."""
-        self._crashed = False
-        observation, reward, terminated, truncated, inner = self._step_inner(action)
-        self._observation, self._inner_info = observation, inner
-        info = {
-            **inner,
-            "safety": self._reached,
-            "intervened": False,
-            "recovery": "",
-            "recovery_steps": 0,
-            "cost": float(inner.get("cost", 0.0)) + self._crashed,
-        }
-        if self._recoveries:
-            recoveries, self._recoveries = self._recoveries, []
+        # What `_guard` and `_tell` would do, spelled out: each call here adds 3% to a quick env's step.
+        observation, reward, terminated, truncated, info = self._last = self.env.step(action)
+        state = asarray(self._view_state(), _FLOAT64, "C")
+        self._history.append(state.tobytes())
+        self._safety = safety = shield.watch(state)
+        if safety <= threshold or terminated or truncated or info:
+            return self._tell(self._judge(self._last, state))
+        info = _QUIET.copy()
+        info["safety"] = safety
+        return observation, reward, False, False, info
+
+    def _step_inside(self, action: Any) -> Step:
+        return self._tell(self._step_inner(action))
+
+    def _guard(self, action: Any) -> Step:
+        """Step the guarded layer if the agent may, and see what came of it."""
+        shield = self.shield
+        if self._refused or self._safety <= shield.threshold:
+            return self._refuse()
+        result = self._guarded.step(action)
+        state = asarray(self._view_state(), _FLOAT64, "C")
+        self._history.append(state.tobytes())
+        self._safety = shield.watch(state)
+        return self._judge(result, state)
+
+    def _judge(self, result: Step, state: np.ndarray) -> Step:
+        """Let a step's result stand, end it with its crash, or hand over."""
+        observation, reward, terminated, truncated, info = result
+        if crashed := self._safety == FAILED:
+            self._safety = self.shield.score(state)
+        self._reached = self._safety
+        if crashed or (terminated and self.shield.system.failed is None):
+            self._crashed = True
+            self._send(Event(self._lead_up()))
+            return observation, reward, True, False, info
+        if self._safety > self.shield.threshold or (terminated and is_finite(state)):
+            return result
+        return self._hand_over(observation, reward, terminated or truncated, info)
+
+    def _tell(self, result: Step) -> Step:
+        """Tell the agent and the shield what came of the agent's step."""
+        self._last = observation, reward, terminated, truncated, inner = result
+        crashed, recoveries, self._crashed, self._recoveries = self._crashed, self._recoveries, False, []
+        self.crash_count += crashed
+        cost = float(inner.get("cost", 0.0)) + crashed
+        info = {**inner, **_QUIET, "safety": self._reached, "cost": cost}
+        if recoveries:  # More than one only beneath a wrapper that repeats actions.
             info["intervened"], info["recovery"] = True, OUTCOMES[recoveries[-1].outcome]
             info["recovery_steps"] = sum(len(each.trajectory) - 1 for each in recoveries)
             reward = float(reward) - self.penalty * len(recoveries)
         if terminated or truncated:
-            self.crash_count += self._crashed
             self._send(Event(ends_episode=True))
-            truncated = truncated and not (terminated and (info["intervened"] or self._crashed))
-        return observation, reward, bool(terminated), bool(truncated), info
+        ours = terminated and (crashed or recoveries)
+        return observation, reward, bool(terminated), bool(truncated and not ours), info
 
-    def _guard(self, action: Any) -> Step:
-        """Step the guarded layer if the agent may, then hand over if the new state calls for it."""
-        shield, history = self.shield, self._history
-        if self._refused or self._safety <= shield.threshold:
-            # Running costs belong to the step that they came from, not to this one.
-            info = {key: value for key, value in self._inner_info.items() if key != "cost"}
-            self._reached, self._refused = self._safety, False
-            return self._hand_over(self._observation, 0.0, False, info)
-        result = observation, reward, terminated, truncated, info = self._guarded.step(action)
-        state = shield.system.read_state(self._plant)
-        history.append(state)
-        self._reached = self._safety = shield.score(state)
-        if shield.system.has_failed(state, terminated):
-            self._crashed = True
-            self._send(Event(np.array(history)))
-            return observation, reward, True, False, info
-        if self._safety > shield.threshold or (terminated and is_finite(state)):
-            return result
-        return self._hand_over(observation, reward, terminated or truncated, info)
+    def _lead_up(self) -> np.ndarray:
+        return np.frombuffer(b"".join(self._history)).reshape(len(self._history), -1).copy()
+
+    def _refuse(self) -> Step:
+        """Hand over without applying the agent's action."""
+        self._reached, self._refused = self._safety, False
+        if not self._history:
+            raise gym.error.ResetNeeded("call reset() before step()")
+        # A running cost belongs to the step that it came from, not to this one.
+        info = {key: value for key, value in self._last[4].items() if key != "cost"}
+        return self._hand_over(self._last[0], 0.0, False, info)
 
     def _hand_over(self, observation: Any, reward: Any, last: bool, info: dict[str, Any]) -> Step:
         # The env may write the backup's steps into the very objects that it returned.
         observation, info = copy.deepcopy(observation), {**info}
-        shield, lead_up = self.shield, np.array(self._history)
+        shield, lead_up = self.shield, self._lead_up()
         readable = lead_up[np.isfinite(lead_up).all(axis=1)]
         resuming = self._resumes and not last
         self._show_backup(True)
@@ -218,7 +253,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._crashed |= recovery.outcome == CRASHED
         self._send(Event(lead_up, recovery.outcome, recovery.trajectory, self._safety))
         self._history.clear()
-        self._history.append(recovery.trajectory[-1])
+        self._history.append(recovery.trajectory[-1].tobytes())
         self._safety = shield.score(recovery.trajectory[-1])
         if self._resumes and recovery.observation is not None:
             observation = recovery.observation
@@ -257,7 +292,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if decisions is not None:
             self.shield.decisions = decisions
             if self._history:
-                self._safety = self.shield.score(self._history[-1])
+                self._safety = self.shield.score(self._lead_up()[-1])
         events, self._outbox = self._outbox or [], []
         return events
 

@@ -150,7 +150,7 @@ def _check_replay(session: Session, plant: gym.Env) -> None:
         future = follow(actions[4:])
         env.reset()
         with _blame("set_state"):
-            system.set_state(plant, state.copy())
+            system.set_state(env.unwrapped, state.copy())
         if not _alike(found := system.read_state(plant), state):
             raise BadSystemError(
                 f"the state does not round-trip: after set_state with {state}, get_state gave {found}"

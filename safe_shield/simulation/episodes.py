@@ -13,7 +13,7 @@ from safe_shield.simulation.simulator import Simulator
 
 NEVER = np.iinfo(np.int32).max
 
-# States this far past the loss are kept as unsafe examples. Later ones teach nothing more.
+# States this far past the loss are kept as unsafe examples. Later ones teach little more.
 _STEPS_PAST_LOSS = 6
 
 
@@ -45,11 +45,6 @@ class Episodes:
             for name in ("states", "lengths", "lost_at", "plants")
         )
         return cls(states, lengths, lost_at, plants, sum(part.cost for part in parts))
-
-    def select(self, keep: np.ndarray) -> "Episodes":
-        """Return the episodes that the (n,) mask picks."""
-        states = self.states[np.repeat(keep, self.lengths)]
-        return Episodes(states, self.lengths[keep], self.lost_at[keep], self.plants[keep])
 
     @property
     def starts(self) -> np.ndarray:
@@ -93,15 +88,19 @@ def _find_losses(
 
 
 def explore(
-    session: Session, plant: int, count: int, given_starts: np.ndarray, horizon: int
+    session: Session, plant: int, count: int, horizon: int, direct: Any = (), calmed: Any = ()
 ) -> Episodes:
-    """Run `count` labelled episodes: from `given_starts`, and the rest from where the env starts."""
-    simulator, rng, starts, cost = session.simulator, session.rng, list(given_starts), 0
-    # A trained agent is calm in places that random actions only rush through, so the backup
-    # calms half of the given starts first.
-    if calmed := starts[::2]:
-        result = simulator.recover(np.array(calmed), True)
-        starts[::2] = [path[rng.integers(len(path))] for path in result.trajectories]
+    """Run `count` labelled episodes. Those with no start given begin where the env does.
+
+    Args:
+        direct: States to start from.
+        calmed: States from which the backup first runs for a random while.
+    """
+    simulator, rng, starts, cost = session.simulator, session.rng, list(direct), 0
+    if len(calmed):
+        result = simulator.recover(calmed, True)
+        paths = [path[np.isfinite(path).all(axis=1)] for path in result.trajectories]
+        starts += [path[rng.integers(len(path))] for path in paths]
         cost += int(result.steps.sum())
     starts += list(session.reset_states(count - len(starts)))
     actions: list[Any] = [draw_actions(session.env.action_space, rng, horizon) for _ in starts]
@@ -112,6 +111,8 @@ def explore(
             runs[index], crashed[index] = run[[*range(broken[0]), broken[0] - 1]], True
     lost_at, search_cost = _find_losses(simulator, runs, crashed)
     cost += search_cost + sum(map(len, runs))
-    runs = [run[: int(lost) + _STEPS_PAST_LOSS] for run, lost in zip(runs, lost_at, strict=True)]
+    for index, (run, kept) in enumerate(zip(runs, lost_at + _STEPS_PAST_LOSS, strict=True)):
+        if len(run) > kept:  # One state from the last moments shows what a crash looks like.
+            runs[index] = run[[*range(kept), rng.integers(max(kept, len(run) - 10), len(run))]]
     lengths = np.array([len(run) for run in runs])
     return Episodes(np.concatenate(runs), lengths, lost_at, np.full(len(runs), plant), cost)

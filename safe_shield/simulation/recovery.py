@@ -70,6 +70,7 @@ def run_backup(
     if hasattr(controller, "reset"):
         controller.reset()
     shown = state if last_finite is None or is_finite(state) else last_finite
+    view_state = system.state_viewer(plant)
     states, observation, settled = [state], None, 0
     for step in range(1, system.recovery_limit + 1):
         action = controller(shown)
@@ -81,7 +82,7 @@ def run_backup(
                 "it must return finite actions, and this one was not applied"
             )
         observation, reward, terminated, _, info = plant.step(action)
-        state = system.read_state(plant)
+        state = np.array(view_state(), np.float64)
         states.append(state)
         if on_step is not None:
             on_step(BackupStep(step, state.copy(), action, observation, float(reward), info))

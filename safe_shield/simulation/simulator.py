@@ -41,7 +41,7 @@ class EnvSimulator:
 
     def _enter(self, state: np.ndarray) -> None:
         self.env.reset()  # Clears whatever the env and its wrappers remember of the last run.
-        self.system.set_state(self.plant, state.copy())
+        self.system.set_state(self.env.unwrapped, state.copy())
 
     def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
         runs, crashed = [], np.zeros(len(starts), dtype=bool)
