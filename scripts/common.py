@@ -1,0 +1,81 @@
+"""What the scripts share: their arguments, their JSON, and their tables."""
+
+import argparse
+import functools
+import json
+import os
+import platform
+from collections.abc import Callable, Mapping, Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+
+PERTURBED = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
+# Fits of a few seconds, for --quick.
+QUICK_FIT = {"episodes": 1500, "landmarks": 150, "iterations": 60, "training_steps": 300}
+QUICK_PAPER = {"states": 300, "iterations": 60, "training_steps": 300, "cells": 12}
+_PACKAGES = ("safe-shield", "numpy", "numba", "torch", "openTSNE", "scikit-learn", "gymnasium")
+
+Table = dict[str, dict[str, Any]]
+Section = Callable[[argparse.Namespace], dict[str, Table]]
+
+
+def quadcopter(mass: float, max_lift: float) -> Callable[[], gym.Env]:
+    """Return what builds a quadcopter of this mass (kg) and greatest lift (N)."""
+    return functools.partial(gym.make, "SafeShield/Quadcopter-v0", mass=mass, max_lift=max_lift)
+
+
+def _cell(row: Mapping[str, Any], key: str) -> str:
+    def text(value: Any) -> str:
+        if isinstance(value, float):
+            return (
+                f"{value:.3%}"
+                if key == "crash_rate"
+                else f"{value:,.0f}"
+                if value >= 1000
+                else f"{value:.3g}"
+            )
+        return "-" if value is None else str(value)
+
+    interval = row.get(f"{key}_interval")
+    return text(row.get(key)) + (f" ({text(interval[0])} to {text(interval[1])})" if interval else "")
+
+
+def print_table(title: str, table: Table) -> None:
+    """Print named rows as Markdown, each interval beside its value."""
+    keys = dict.fromkeys(key for row in table.values() for key in row)
+    columns = [key for key in keys if not key.endswith("_interval")]
+    print(f"\n| {title} | " + " | ".join(key.replace("_", " ") for key in columns) + " |")
+    print("|---" * (len(columns) + 1) + "|")
+    for name, row in table.items():
+        print(f"| {name} | " + " | ".join(_cell(row, key) for key in columns) + " |", flush=True)
+
+
+def run_sections(
+    description: str | None, name: str, sections: Mapping[str, Section], argv: Sequence[str] | None
+) -> None:
+    """Run the sections that the command line asks for, print their tables, and keep them as JSON."""
+    parser = argparse.ArgumentParser(description=description)
+    parser.add_argument("--out", type=Path, default=Path("runs", name), help="folder for the results")
+    parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
+    parser.add_argument("--seed", type=int, default=0, help="every other seed is an offset from it")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    options = parser.parse_args(argv)
+    options.out.mkdir(parents=True, exist_ok=True)
+    path = options.out / "results.json"
+    results = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
+    for section in options.only:
+        tables = sections[section](options)
+        for title, table in tables.items():
+            print_table(title, table)
+        results[section] = {
+            "seed": options.seed,
+            "quick": options.quick,
+            "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+            "machine": {"architecture": platform.machine(), "cores": os.cpu_count()},
+            "tables": tables,
+        }
+        path.write_text(json.dumps(results, indent=1), encoding="utf-8")
+    print(f"\nResults are in {options.out}")
