@@ -1,0 +1,90 @@
+import numpy as np
+import pytest
+from stable_baselines3 import PPO, SAC
+from stable_baselines3.common.callbacks import EvalCallback
+from stable_baselines3.common.env_util import make_vec_env
+from stable_baselines3.common.evaluation import evaluate_policy
+from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
+from support import ROLL, perturbed, run_episode
+
+import safe_shield as ss
+from safe_shield.agents import ShieldCallback, VecSharedShield
+
+ID = "safe_shield:SafeShield/QuadcopterPerturbed-v0"
+
+
+def vector(shield, count=2, wrapper=None, **keywords):
+    wrapper = {"shield": shield} | (wrapper or {})
+    return make_vec_env(
+        ID, count, 0, wrapper_class=ss.SafetySupervisorWrapper, wrapper_kwargs=wrapper, **keywords
+    )
+
+
+def test_make_vec_env_logs_the_episodes_that_the_shield_ends(shield, tmp_path):
+    keys = ("intervened", "recovery", "cost")
+    env = vector(
+        shield, 1, {"penalty": 3.0}, monitor_dir=tmp_path, monitor_kwargs={"info_keywords": keys}
+    )
+    env.reset()
+    steps = [env.step(ROLL[None])]
+    while not steps[-1][2][0]:
+        steps.append(env.step(ROLL[None]))
+    info = steps[-1][3][0]
+    assert info["episode"]["l"] == len(steps) and not info["TimeLimit.truncated"]
+    assert info["episode"]["r"] == pytest.approx(sum(step[1][0] for step in steps), abs=1e-4)
+    np.testing.assert_array_equal(
+        info["terminal_observation"], run_episode(perturbed(), ROLL)[len(steps) - 1][0]
+    )
+    assert (tmp_path / "0.monitor.csv").read_text().strip().endswith("True,recovered,0.0")
+
+
+def test_normalization_and_evaluation_leave_the_shield_to_the_training_envs(shield, tmp_path):
+    env = VecNormalize(vector(shield))
+    frozen = VecNormalize(vector(shield, 1, {"adapt": False}), training=False)
+    model = PPO("MlpPolicy", env, n_steps=256, n_epochs=1, seed=0, device="cpu")
+    counter, evaluator = ShieldCallback(shield, tmp_path), EvalCallback(frozen, eval_freq=200, verbose=0)
+    model.learn(1024, [counter, evaluator])
+    assert len(evaluate_policy(model, frozen, 3, False, return_episode_rewards=True)[0]) == 3
+    assert np.isfinite(evaluator.last_mean_reward) and counter.record.totals["crashes"] == 0
+    assert len(shield.feedback) == counter.record.totals["interventions"] > 20
+    assert VecNormalize.load(tmp_path / "vecnormalize.pkl", vector(shield)).obs_rms.count > 1000
+
+
+def test_the_replay_buffer_holds_the_proposed_actions_and_true_terminations(shield):
+    model = SAC(
+        "MlpPolicy", vector(shield, 1), learning_starts=999, buffer_size=300, seed=0, device="cpu"
+    )
+    buffer = model.learn(300).replay_buffer
+    assert buffer.dones.sum() == len(shield.feedback) > 3 and not buffer.timeouts.any()
+    assert np.abs(buffer.actions).max() <= 1
+
+
+@pytest.mark.parametrize("method", ["fork", "forkserver", "spawn"])
+def test_worker_processes_share_one_shield(paper, shield, method):
+    # The fits in this process have run threads and compiled kernels before the fork.
+    shield = paper if method == "fork" else shield
+    shield.update_every = 5
+    workers = vector(shield, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": method})
+    env = VecNormalize(VecSharedShield(workers, shield))
+    env.reset()
+    logged = []
+    for _ in range(200):
+        infos = env.step(np.outer([2, 3], ROLL))[3]
+        logged += [info["safety"] for info in infos if info["intervened"]]
+    assert (
+        shield.feedback.arrays()["safety"].tolist() == logged and shield.updates == len(logged) // 5 > 1
+    )
+    shield.threshold = 0.3
+    assert env.get_attr("threshold") == [0.3, 0.3]
+    env.set_attr("threshold", 0.2)
+    for copy in env.get_attr("shield"):
+        np.testing.assert_equal(copy.decisions, shield.decisions)
+    env.close()
+
+
+def test_sharing_in_one_process_counts_nothing_twice(shield):
+    env = VecSharedShield(vector(shield), shield)
+    env.reset()
+    assert sum(env.step(np.outer([2, 3], ROLL))[2].sum() for _ in range(100)) == len(shield.feedback) > 0
+    with pytest.raises(ValueError, match="SafetySupervisorWrapper"):
+        VecSharedShield(make_vec_env(ID), shield)

@@ -1,0 +1,108 @@
+import json
+import subprocess
+import sys
+
+import pytest
+from PIL import Image
+from support import FIXTURES, TINY
+
+from safe_shield.cli import main
+
+SMALL = [f"--set={name}={value}" for name, value in TINY.items()]
+SHIELD = str(FIXTURES / "v1_default.shield")
+
+
+@pytest.fixture
+def command(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+    def run(*arguments, status=0):
+        with pytest.raises(SystemExit) as stopped:
+            main(list(arguments))
+        out, err = capsys.readouterr()
+        assert bool(stopped.value.code) == bool(status), err
+        return err if status else json.loads(out) if "--json" in arguments else out
+
+    return run
+
+
+def test_fit_train_resume_evaluate_plot_and_info(command, tmp_path):
+    assert command("fit", "--max-crash-rate", "0.05", *SMALL, "--json")["report"]["upper_bound"] <= 0.05
+    first = command(
+        "train", "--shield", "shield.shield", "--task", "trajectory", "--steps", "2000", "--json"
+    )
+    second = command("train", "--resume", "--steps", "4000", "--json")
+    assert (first["steps"], second["steps"]) == (2048, 4096)
+    assert json.loads((tmp_path / "runs/train/run.json").read_text())["options"]["task"] == "trajectory"
+    assert set(command("evaluate", "runs/train", "--episodes", "2", "--json")) == {
+        "shield_on",
+        "shield_off",
+    }
+    adapted = "runs/train/shield.shield"
+    assert (
+        command("info", adapted, "--csv", "log.csv", "--json")["real"]["recoveries"]
+        == second["interventions"]
+    )
+    assert len((tmp_path / "log.csv").read_text().splitlines()) == second["interventions"] + 1
+    assert "95% confidence" in command("info", adapted)
+    assert [Image.open(name).format for name in command("plot", adapted, "--json")["files"]] == [
+        "PNG"
+    ] * 3
+
+
+def test_a_system_of_ones_own_is_found_in_the_working_folder(command, tmp_path):
+    (tmp_path / "my_rail.py").write_text(
+        "import support\nprint('noise')\nsystem = support.rail_system()\n"
+    )
+    assert command("fit", "--system", "my_rail:system", *SMALL, "--json")["system"] == "Rail"
+    assert "--system" in command("plot", "shield.shield", status=1)
+    result = command(
+        "train", "--shield", "shield.shield", "--system", "my_rail:system", "--steps", "9", "--json"
+    )
+    assert result["steps"] == 2048
+
+
+def test_the_demo_prints_figures_and_writes_its_files(command, tmp_path):
+    result = command("demo", "--steps", "2000", *SMALL, "--json")
+    assert result["shielded"]["crashes"] < result["unshielded"]["crashes"] / 3
+    assert all((tmp_path / name).stat().st_size for name in result["files"])
+    assert Image.open(tmp_path / "runs/demo/handover.gif").n_frames > 10
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["fit", "--system", "drone"], "unknown system"),
+        (["fit", "--system", "nowhere:system"], "cannot import"),
+        (["fit", "--system", "json:nothing"], "no attribute"),
+        (["fit", "--system", "json:loads"], "no arguments"),
+        (["fit", "--max-crash-rate", "2"], "max_crash_rate"),
+        (["fit", "--set", "perplexty=3"], "did you mean 'perplexity'"),
+        (["fit", "--set", "budget"], "NAME=VALUE"),
+        (["fit", "--seed", "x"], "--seed"),
+        (["fit", "--out", SHIELD], "--force"),
+        (["train"], "--shield"),
+        (["train", "--resume"], "holds no run"),
+        (["train", "--no-shield", "--algorithm", "dqn"], "algorithm"),
+        (["train", "--no-shield", "--env", "Nothing-v0"], "Nothing"),
+        (["train", "--shield", SHIELD, "--system", "cartpole"], "another system"),
+        (["train", "--shield", SHIELD, "--env", "CartPole-v1"], "another system"),
+        (["evaluate", "."], "holds no run"),
+        (["info", "missing.shield"], "check the path"),
+        (["info", __file__], "not a shield file"),
+        (["launch"], "No such command"),
+    ],
+)
+def test_a_mistake_gets_one_line(command, arguments, cause):
+    (line,) = command(*arguments, status=1).splitlines()
+    assert cause in line
+
+
+@pytest.mark.parametrize("name", ["demo", "fit", "train", "evaluate", "plot", "info"])
+def test_each_command_has_help(command, name):
+    assert "--json" in command(name, "--help")
+
+
+def test_help_imports_nothing_heavy():
+    code = "import sys, safe_shield.cli; print({'torch', 'numba', 'scipy', 'matplotlib'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

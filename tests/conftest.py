@@ -1,0 +1,46 @@
+import pytest
+from hypothesis import settings
+from support import TINY, rail_system
+
+import safe_shield as ss
+from safe_shield.envs import quadcopter_system
+
+settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(scope="session")
+def system():
+    return quadcopter_system()
+
+
+@pytest.fixture(scope="session")
+def fitted(system):
+    return ss.fit_shield(system, seed=7, episodes=9000, landmarks=400, training_steps=1500)
+
+
+@pytest.fixture(scope="session")
+def fitted_paper(system):
+    return ss.fit_shield(
+        system, preset="paper", seed=7, states=3000, cells=24, iterations=300, training_steps=1500
+    )
+
+
+@pytest.fixture(scope="session")
+def fitted_rail():
+    return ss.fit_shield(rail_system(), seed=7, **TINY | {"episodes": 1500, "training_steps": 600})
+
+
+@pytest.fixture
+def shield(fitted):
+    return fitted.copy()
+
+
+@pytest.fixture
+def paper(fitted_paper):
+    return fitted_paper.copy()
+
+
+@pytest.fixture
+def rail(fitted_rail):
+    return fitted_rail.copy()

@@ -1,0 +1,114 @@
+import dataclasses
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import Rail, rail_system
+
+import safe_shield as ss
+from safe_shield.envs import cartpole_system
+from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.plants import variants_of
+from safe_shield.system import find_state
+
+SHARED = Rail()
+
+
+def set_position(env, state):
+    env.cart[0] = state[0]
+
+
+def scribble(state):
+    state[0] = 5
+    return True
+
+
+class Harmless(Rail):
+    def step(self, action):
+        self.cart *= 0.5
+        return super().step(action)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"set_state": set_position}, "does not round-trip"),
+        (
+            {"get_state": lambda env: env.cart[:1], "set_state": set_position,
+             "controller": lambda x: -x, "recovered": lambda x: True},
+            "does not replay",
+        ),
+        ({"controller": lambda x: np.zeros(2)}, r"shape \(2,\)"),
+        ({"controller": lambda x: 0.0}, r"shape \(\)"),
+        ({"controller": lambda x: np.full(1, np.nan)}, "finite actions"),
+        ({"controller": lambda x: np.ones(1), "recovered": lambda x: False}, "never recovers: it crashed"),
+        ({"recovered": lambda x: False}, "never true"),
+        ({"recovered": lambda x: None}, "one bool"),
+        ({"recovered": lambda x: x < 1}, "one bool"),
+        ({"recovered": scribble}, "changes the state"),
+        ({"failed": lambda x: True}, "already lost"),
+        ({"make_env": Harmless}, "one class"),
+        ({"make_env": lambda: SHARED}, "new env on every call"),
+        ({"make_env": lambda: 3}, "one Gymnasium env"),
+        ({"get_state": find_state}, "pass get_state"),
+        ({"features": lambda x: x * np.nan}, "features must"),
+        ({"sample_states": lambda rng, n: np.zeros((n, 3))}, "3 numbers"),
+        ({"sample_states": lambda rng, n: np.zeros(2)}, "sample_states"),
+        ({"variants": [lambda: gym.make("CartPole-v1")]}, "other actions"),
+        ({"backup_layer": gym.wrappers.ClipAction}, "no such layer"),
+        ({"make_env": SHARED}, "must be a function"),
+        ({"controller": None}, "must be a function"),
+    ],
+)  # fmt: skip
+def test_each_fault_is_named(changes, message):
+    with pytest.raises(ss.BadSystemError, match=message):
+        ss.check_system(rail_system(**changes))
+
+
+@pytest.mark.parametrize("action", [2, 0.5, np.array([1])])
+def test_a_discrete_action_must_be_in_its_space(action):
+    with pytest.raises(ss.BadSystemError, match="Discrete"):
+        ss.check_system(dataclasses.replace(cartpole_system(), controller=lambda x: action))
+
+
+def test_a_stale_batched_simulator_is_caught(system):
+    with pytest.raises(ss.BadSystemError, match="batched simulator disagrees"):
+        ss.check_system(dataclasses.replace(system, controller=lambda x: 1.01 * system.controller(x)))
+
+
+def test_an_exception_passes_through_with_its_source():
+    with pytest.raises(ZeroDivisionError, match="System's recovered"):
+        ss.check_system(rail_system(recovered=lambda x: 1 / 0))
+
+
+def test_noise_from_the_envs_generator_is_no_fault():
+    class Windy(Rail):
+        def step(self, action):
+            return super().step(action + self.np_random.normal(0, 0.1))
+
+    assert ss.check_system(rail_system(make_env=Windy)) is None
+
+
+def test_a_box_of_actions_gets_weaker_and_stronger_variants():
+    speeds = []
+    for make_env in variants_of(rail_system()):
+        env = make_env()
+        env.reset(options={"state": (0, 0)})
+        speeds += [env.step(np.array([push]))[0]["cart"][1] for push in (0.5, 3.0)]
+    assert speeds == pytest.approx([0.045, 0.135, 0.055, 0.155])
+
+
+@pytest.mark.parametrize(
+    "space",
+    [
+        gym.spaces.Box(2, 5, (2, 3)),
+        gym.spaces.Box(-np.inf, np.inf, (2,)),
+        gym.spaces.Box(0, np.inf, (1,)),
+        gym.spaces.Discrete(3, start=-1),
+        gym.spaces.MultiDiscrete([2, 4]),
+    ],
+)
+def test_exploring_actions_are_in_their_space(space):
+    rng = np.random.default_rng(0)
+    actions = [action for _ in range(20) for action in draw_actions(space, rng, 20)]
+    assert all(map(space.contains, actions)) and len(np.unique(actions)) > 2

@@ -1,0 +1,79 @@
+"""Small envs and helpers that the tests share."""
+
+import functools
+from pathlib import Path
+
+import gymnasium as gym
+import numpy as np
+
+import safe_shield as ss
+
+ROOT = Path(__file__).parent.parent
+FIXTURES = ROOT / "tests" / "fixtures"
+TINY = {"episodes": 600, "landmarks": 100, "iterations": 30, "training_steps": 300, "n_jobs": 1}
+TINY_PAPER = {"preset": "paper", "states": 200, "iterations": 30, "training_steps": 100, "n_jobs": 1}
+
+perturbed = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
+HOVER = np.array([0, 0, 2.0, 0, 0, 0, 0, 0, 0, 0, 0, 0])
+DOOMED = np.array([0, 0, 0.3, 3.0, 0, 0, 0, 0, 3.0, 0, 0, 0])
+ROLL = np.array([0, -0.15, 0, 0.15], np.float32)  # Tips the quadcopter over in about a second.
+
+
+class Rail(gym.Env):
+    """A cart between two walls, with the bad habits of real envs.
+
+    It keeps its state under its own name, and reuses one observation and one info dict.
+    """
+
+    def __init__(self, power=1.0, report_fall_as="terminated"):
+        self.action_space = gym.spaces.Box(-1, 1, (1,), np.float32)
+        self.observation_space = gym.spaces.Dict({"cart": gym.spaces.Box(-9, 9, (2,), np.float64)})
+        self.power, self.report_fall_as = power, report_fall_as
+        self.cart, self.info, self.applied = np.zeros(2), {"cost": 0.0, "mine": 7}, []
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.cart[:] = (options or {}).get("state", self.np_random.uniform(-0.05, 0.05, 2))
+        return {"cart": self.cart}, self.info
+
+    def step(self, action):
+        self.applied.append(float(action[0]))
+        self.cart[1] += 0.1 * self.power * min(max(float(action[0]), -1), 1)
+        self.cart[0] += 0.1 * self.cart[1]
+        fell = bool(abs(self.cart[0]) > 1)
+        terminates = self.report_fall_as == "terminated"
+        return {"cart": self.cart}, 1.0, fell and terminates, fell and not terminates, self.info
+
+
+def rail_system(**changes):
+    def set_state(env, state):
+        env.cart[:] = state
+
+    parts = {
+        "make_env": lambda: gym.wrappers.TimeLimit(Rail(), 60),
+        "controller": lambda x: np.array([min(max(-4 * x[0] - 6 * x[1], -1), 1)], np.float32),
+        "recovered": lambda x: abs(x[0]) < 0.4 and abs(x[1]) < 0.3,
+        "get_state": lambda env: env.cart,
+        "set_state": set_state,
+        "recovery_limit": 100,
+    }
+    return ss.System(**parts | changes)
+
+
+PUSH = np.ones(1, np.float32)
+
+
+def rebound(shield, **changes):
+    """Return a copy of a rail shield whose system has been changed."""
+    twin = shield.copy()
+    twin.system = rail_system(**changes)
+    return twin
+
+
+def run_episode(env, action, **reset):
+    """Hold one action until the episode ends, and return every step's result."""
+    env.reset(**{"seed": 0} | reset)
+    steps = [env.step(action)]
+    while not any(steps[-1][2:4]):
+        steps.append(env.step(action))
+    return steps
