@@ -107,6 +107,8 @@ class NetworkSettings:
         label_weight: Weight of the label loss beside the landmarks' positions. Above 0, the map's
             first axis becomes a scale of safety.
         hard_share: Share of each batch that goes to the unsafe states which look safest so far.
+        withheld_share: Share of the states that only the grid counts. The network cannot have
+            learned them by heart, so they keep the cells honest.
         guard_range: Treat features outside the range that the fit saw as unknown.
     """
 
@@ -116,6 +118,7 @@ class NetworkSettings:
     learning_rate: float = 5e-3
     label_weight: float = 0.0
     hard_share: float = 0.0
+    withheld_share: float = 0.0
     guard_range: bool = False
 
     def __post_init__(self) -> None:
@@ -125,6 +128,7 @@ class NetworkSettings:
         require_number("learning_rate", self.learning_rate, 0, 1, ends="(]")
         require_number("label_weight", self.label_weight, 0)
         require_number("hard_share", self.hard_share, 0, 0.9)
+        require_number("withheld_share", self.withheld_share, 0, 0.9)
         require_choice("guard_range", self.guard_range, (False, True))
 
 
@@ -139,6 +143,7 @@ class PriorSettings:
         min_count: k_min. A cell with fewer training states gets `empty_belief`.
         empty_belief: B_ini, as (safe, unsafe, uncertainty).
         smoothing: Width, in cells, over which a training state counts for its neighbours too.
+        caution: Unsafe labels added to every cell, so that a thinly visited one ranks lower.
     """
 
     cells: int = 60
@@ -147,6 +152,7 @@ class PriorSettings:
     min_count: int = 3
     empty_belief: tuple[float, float, float] = (0.05, 0.55, 0.4)
     smoothing: float = 0.0
+    caution: float = 0.0
 
     def __post_init__(self) -> None:
         require_count("cells", self.cells, 2, 1000)
@@ -154,6 +160,7 @@ class PriorSettings:
         require_number("initial_uncertainty", self.initial_uncertainty, 0, 1, ends="()")
         require_count("min_count", self.min_count, 1)
         require_number("smoothing", self.smoothing, 0, self.cells)
+        require_number("caution", self.caution, 0)
         masses = self.empty_belief if isinstance(self.empty_belief, tuple) else ()
         for mass in masses:
             require_number("each of empty_belief", mass, 0, 1)
@@ -283,8 +290,8 @@ class Settings:
             raise ValueError("a margin needs source='exploration': pass margins=(0,) with samples")
         if not self.revision.revise:
             return
-        if self.data.source != "samples" or prior.smoothing:
-            raise ValueError("revise=True needs source='samples' and smoothing=0")
+        if self.data.source != "samples" or prior.smoothing or prior.caution:
+            raise ValueError("revise=True needs source='samples', smoothing=0 and caution=0")
         if self.revision.min_uncertainty > prior.initial_uncertainty:
             raise ValueError("min_uncertainty must not exceed initial_uncertainty")
         if self.data.states * self.revision.working_set > 5e8:
@@ -334,9 +341,11 @@ PRESETS = {
         learning_rate=1e-2,
         label_weight=20.0,
         hard_share=0.2,
+        withheld_share=0.3,
         guard_range=True,
         initial_uncertainty=0.01,
         smoothing=1.0,
+        caution=0.3,
         revise=False,
         credit="lead_up",
         threshold=None,

@@ -20,7 +20,7 @@ def prior_from_labels(
     """
     safe = grid.blur(grid.count(cells[labels]), settings.smoothing)
     unsafe = grid.blur(grid.count(cells[~labels]), settings.smoothing)
-    beliefs = belief_of(safe_share(safe, unsafe), settings.initial_uncertainty)
+    beliefs = belief_of(safe_share(safe, unsafe + settings.caution), settings.initial_uncertainty)
     beliefs[safe + unsafe < settings.min_count] = settings.empty_belief
     return beliefs, safe + unsafe
 

@@ -38,10 +38,11 @@ def with_reserve(episodes: Episodes, safety: np.ndarray, threshold: float, reser
     """Raise `threshold` until hand-overs come earlier by the share `reserve` of an episode.
 
     A plant that differs is lost that much sooner. One step of it is not charged, because the
-    threshold already allows for a whole step of the worst action.
+    threshold already allows for a whole step of the worst action: half a step, if no variants were
+    simulated to bear that out.
     """
     _, possible = episodes.freedom_steps(episodes.lengths)
-    cost = reserve - 1 / max(possible.mean(), 1)
+    cost = reserve - (1.0 if episodes.plants.any() else 0.5) / max(possible.mean(), 1)
     granted = freedom(episodes, safety <= threshold)
     floor = max(granted - cost, granted / 2)
     levels = np.unique(safety[safety > threshold]) if floor < granted else np.empty(0)
@@ -63,9 +64,10 @@ def choose_margin(
     def headroom(margin: int) -> float:
         safety = safeties[margin]
         needed = loosest_threshold(episodes, safety, allowed)
-        return min(safety.max() - with_reserve(episodes, safety, needed, settings.reserve), _HEADROOM)
+        return safety.max() - with_reserve(episodes, safety, needed, settings.reserve)
 
-    return max(sorted(safeties), key=headroom)
+    margins = sorted(safeties)
+    return next((margin for margin in margins if headroom(margin) >= _HEADROOM), margins[-1])
 
 
 def _find_early_losses(plants: Plants, episodes: Episodes, handovers: np.ndarray) -> bool:

@@ -17,6 +17,7 @@ from safe_shield.settings import NetworkSettings
 _LOG_ODDS_SCALE = 6.0
 _LANDMARK_BATCH = 128
 _HARD_SEARCHES, _HARD_POOL = 8, 0.05
+_STRETCH = 1000
 _RANGE_PADDING = 0.1
 _FILL = 0.98  # Share of the grid that the training states span.
 
@@ -124,15 +125,18 @@ def train_mapping(
         optimizer, settings.learning_rate, total_steps=settings.training_steps
     )
     placed = _LANDMARK_BATCH if labelled else settings.batch_size
+    # Neighbouring rows are moments of one episode, so they are withheld in stretches.
+    rows = np.arange(len(inputs))
+    taught = rows[rows % _STRETCH < (1 - settings.withheld_share) * _STRETCH]
     # One misjudged state is a crash, yet such states are too rare to move the mean loss. Showing
     # them more often skews the network's odds, which does no harm: the grid counts labels afresh.
-    unsafe, hard = np.flatnonzero(~examples.labels.any(axis=1)), np.empty(0, int)
+    unsafe, hard = taught[~examples.labels[taught].any(axis=1)], np.empty(0, int)
     hard_count = int(settings.hard_share * settings.batch_size) if labelled else 0
 
     with _one_thread():
         for step in range(1, settings.training_steps + 1):
             chosen = rng.integers(len(goals), size=placed)
-            others = rng.integers(len(inputs), size=settings.batch_size if labelled else 0)
+            others = taught[rng.integers(len(taught), size=settings.batch_size if labelled else 0)]
             if hard_count and step % (settings.training_steps // _HARD_SEARCHES) == 0:
                 hard = _safest_looking(layers, inputs, unsafe)
             if len(hard):
