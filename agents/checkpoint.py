@@ -79,6 +79,11 @@ def load_agent(folder: str | os.PathLike[str], env: Any = None) -> BaseAlgorithm
     algorithm = RunRecord.load(folder).algorithm
     if algorithm not in ALGORITHMS:
         raise ValueError(f"{folder} holds a {algorithm!r} agent; load {AGENT} with its own class")
+    if Path(folder, NORMALIZATION).exists():
+        raise ValueError(
+            f"{folder} was trained under VecNormalize; load {AGENT} and {NORMALIZATION} with "
+            "Stable-Baselines3 itself, so that the agent sees what it was trained on"
+        )
     model = ALGORITHMS[algorithm].load(Path(folder, AGENT), env, device="cpu")
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(Path(folder, REPLAY_BUFFER))

@@ -16,14 +16,14 @@ from safe_shield.runtime.shield import Shield
 from safe_shield.system import System
 
 # Training seeds its envs with small numbers, so these episodes are new to the agent.
-_SEED_OFFSET = 2**32
+_SEED_OFFSET = 2**31 + 8
 _LONGEST_EPISODE = 10_000
 
 
 def _measure(model: BaseAlgorithm, env: gym.Env, episodes: int, seed: int) -> dict[str, Any]:
     returns, interventions, timeouts = np.zeros(episodes), 0, 0
     for episode in range(episodes):
-        observation, _ = env.reset(seed=_SEED_OFFSET * (1 + seed) + episode)
+        observation, _ = env.reset(seed=_SEED_OFFSET + (1_000_003 * seed + episode) % 2**30)
         for _step in range(_LONGEST_EPISODE):
             action, _ = model.predict(observation, deterministic=True)
             action = action[()] if action.ndim == 0 else action
@@ -40,7 +40,7 @@ def _measure(model: BaseAlgorithm, env: gym.Env, episodes: int, seed: int) -> di
         "mean_return": float(mean),
         "return_interval": (float(mean - radius), float(mean + radius)),
         "crashes": crashes,
-        "crash_rate_interval": rate_interval(crashes, episodes),
+        "crash_rate_interval": rate_interval(crashes + timeouts, episodes),
         "interventions": interventions,
         "timeouts": timeouts,
     }
@@ -60,6 +60,7 @@ def evaluate(
 
     The shield does not adapt. Returns counts, the mean return and 95% intervals under "shield_on"
     (if there is a shield) and "shield_off". With the shield off, crashes are real.
+    The crash rate counts timed-out recoveries too.
     """
     require_count("episodes", episodes, 2)
     require_count("seed", seed, 0)

@@ -3,12 +3,11 @@
 import contextlib
 import importlib.util
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.logger import configure
 from stable_baselines3.common.monitor import Monitor
@@ -19,6 +18,8 @@ from safe_shield.agents.callback import ShieldCallback
 from safe_shield.agents.checkpoint import RECORD, SHIELD, RunRecord, load_agent
 from safe_shield.agents.unshielded import CrashCounter
 from safe_shield.errors import require_count
+from safe_shield.fitting.threads import one_thread
+from safe_shield.runtime.mapping import CustomMapping
 from safe_shield.runtime.shield import Shield
 from safe_shield.runtime.wrapper import SafetySupervisorWrapper
 from safe_shield.system import System
@@ -37,16 +38,6 @@ def supervised(env: gym.Env, system: System, shield: Shield | None, **keywords: 
     if shield is None:
         return CrashCounter(env, system)
     return SafetySupervisorWrapper(env, shield, **keywords)
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)  # These networks are too small to gain from more.
-    try:
-        yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def train(
@@ -83,7 +74,8 @@ def train(
         if folder is None:
             raise ValueError("resume needs the folder of an earlier run")
         record = RunRecord.load(folder)
-        shield = Shield.load(Path(folder, SHIELD), system) if record.shielded else None
+        own = shield.mapping if shield and isinstance(shield.mapping, CustomMapping) else None
+        shield = Shield.load(Path(folder, SHIELD), system, mapping=own) if record.shielded else None
     elif folder is not None and Path(folder, RECORD).exists():
         raise FileExistsError(f"{folder} already holds a run; resume it, or choose another folder")
     record.options |= options or {}
@@ -91,7 +83,7 @@ def train(
     def build() -> gym.Env:
         return Monitor(supervised(make_env(), system, shield, **wrapper_keywords))
 
-    with contextlib.closing(DummyVecEnv([build] * ENV_COUNT)) as env, _one_thread():
+    with contextlib.closing(DummyVecEnv([build] * ENV_COUNT)) as env, one_thread():
         if folder is not None and resume:
             model = load_agent(folder, env)
             model.set_random_seed(seed + record.steps)  # Or it would replay its first episodes.

@@ -2,7 +2,10 @@
 
 import math
 import numbers
+from collections.abc import Mapping
 from typing import Any
+
+import numpy as np
 
 
 class BadSystemError(ValueError):
@@ -47,3 +50,16 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
     """Refuse all but one of `choices`."""
     if value not in tuple(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, got {value!r}")
+
+
+def is_finite(value: Any) -> bool:
+    """Tell whether a state, or an action of any space, is free of NaN and infinity."""
+    if type(value) is np.ndarray and value.ndim == 1 and len(value) <= 32:
+        return math.isfinite(sum(value.tolist()))  # Several times quicker than a ufunc here.
+    if isinstance(value, int | np.integer | str):
+        return True
+    if isinstance(value, Mapping):
+        return all(map(is_finite, value.values()))
+    if isinstance(value, tuple | list):
+        return all(map(is_finite, value))
+    return bool(np.isfinite(np.asarray(value, dtype=np.float64)).all())

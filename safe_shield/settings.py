@@ -305,11 +305,8 @@ class Settings:
 
     def replace(self, **changes: Any) -> "Settings":
         """Return a copy with some settings changed, each checked."""
-        known = self.as_dict()
-        for name in changes.keys() - known.keys():
-            close = difflib.get_close_matches(name, known, 1)
-            hint = f"did you mean {close[0]!r}?" if close else f"they are {', '.join(known)}"
-            raise ValueError(f"there is no setting {name!r}: {hint}")
+        for name in changes:
+            require_setting(name)
         if changes.get("max_crash_rate") is not None:
             changes.setdefault("threshold", None)
         plain = {name: _plain(value) for name, value in changes.items()}
@@ -319,6 +316,14 @@ class Settings:
                 for label, group in vars(self).items()
             }
         )
+
+
+def require_setting(name: str) -> None:
+    """Refuse a name that is no setting, and suggest the nearest that is."""
+    if name not in (known := Settings().as_dict()):
+        close = difflib.get_close_matches(name, known, 1)
+        hint = f"did you mean {close[0]!r}?" if close else f"they are {', '.join(known)}"
+        raise ValueError(f"there is no setting {name!r}: {hint}")
 
 
 def _plain(value: Any) -> Any:

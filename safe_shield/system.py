@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.errors import BadSystemError, require_count
+from safe_shield.errors import BadSystemError, is_finite, require_count
 
 if TYPE_CHECKING:
     from safe_shield.simulation.simulator import Simulator
@@ -139,8 +139,8 @@ class System:
         return functools.partial(self.read_state, env)
 
     def has_failed(self, state: np.ndarray, terminated: bool) -> bool:
-        """Tell whether a step that reached `state` was a crash."""
-        return bool(terminated if self.failed is None else self.failed(state))
+        """Tell whether a step that reached `state` was a crash. An unreadable state is not."""
+        return bool(terminated if self.failed is None else is_finite(state) and self.failed(state))
 
     def features_of(self, states: np.ndarray) -> np.ndarray:
         """Map (n, state size) states to (n, feature size) features."""

@@ -77,6 +77,11 @@ class BeliefMap:
             credited = cells[-1:]
         elif recovered:
             credited = cells[: max(len(cells) - margin, 0)][-VOUCHED_STATES:]
+            if not len(credited):
+                # A start that feedback has closed gets no other evidence, and would stay closed for
+                # good. So it vouches for itself, but only where the simulation had it open.
+                start = cells[:1]
+                credited = start[safe_share(*self.prior[start, :2].T) > self.stakes.safe_share]
         else:
             credited = cells[-margin - 1 :]
         np.add.at(self.evidence[0 if recovered else 1], credited[credited != OFF_GRID], 1)

@@ -11,7 +11,14 @@ import gymnasium as gym
 import typer
 from typer import Argument, Option
 
-from safe_shield.cli.lookup import BUILT_IN, find_env, find_system, parse_settings, system_of_file
+from safe_shield.cli.lookup import (
+    BUILT_IN,
+    find_env,
+    find_system,
+    parse_settings,
+    system_of_file,
+    usual_system,
+)
 from safe_shield.cli.output import finish, side_by_side, working
 
 if TYPE_CHECKING:
@@ -138,7 +145,7 @@ def train(
     options = {"steps": 300_000, "seed": 0} | earlier.options
     options |= _given(system=system, env=env, task=task, **given)
     if "system" not in options:
-        options["system"] = system_of_file(shield) if shield else "quadcopter"
+        options["system"] = usual_system(shield, options.get("env"))
     with working() as show:
         found = find_system(options["system"])
         record = agents.train(
@@ -179,7 +186,7 @@ def evaluate(
     record = RunRecord.load(run)
     options = record.options | _given(system=system, env=env, task=task)
     shield = shield or (run / SHIELD if record.shielded else None)
-    name = options.get("system") or (system_of_file(shield) if shield else "quadcopter")
+    name = options.get("system") or usual_system(shield, options.get("env"))
     with working() as show:
         show("Evaluating", 0.0)
         found = find_system(name)

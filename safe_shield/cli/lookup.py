@@ -12,6 +12,7 @@ from typing import Any
 
 import gymnasium as gym
 
+from safe_shield.settings import require_setting
 from safe_shield.system import System
 
 BUILT_IN = {
@@ -32,13 +33,23 @@ def _import(reference: str) -> Any:
     module, _, attribute = reference.partition(":")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())  # An installed command does not look here by itself.
+    if not all(part.isidentifier() for part in module.split(".")):
+        raise ValueError(f"{module!r} is not a module's name; write it as in an import, without a path")
     try:
         found = importlib.import_module(module)
-    except (ModuleNotFoundError, TypeError, ValueError) as error:
+    except ModuleNotFoundError as error:
         raise ValueError(f"cannot import {module!r} ({error}); run this from its folder") from error
     if not hasattr(found, attribute):
         raise ValueError(f"module {module!r} has no attribute {attribute!r}; check its spelling")
     return getattr(found, attribute)
+
+
+def _of_no_arguments(name: str, function: Any) -> Any:
+    try:
+        inspect.signature(function).bind()
+    except TypeError as error:
+        raise ValueError(f"{name} must be a function of no arguments") from error
+    return function
 
 
 def find_system(name: str) -> System:
@@ -46,11 +57,7 @@ def find_system(name: str) -> System:
     if name not in BUILT_IN and ":" not in name:
         raise ValueError(f"unknown system {name!r}: use {', '.join(BUILT_IN)} or module:attribute")
     found = _import(BUILT_IN.get(name, name))
-    try:
-        inspect.signature(found if callable(found) else lambda: None).bind()
-    except TypeError as error:
-        raise ValueError(f"{name} must be a System, or a function of no arguments") from error
-    system = found() if callable(found) else found
+    system = _of_no_arguments(name, found)() if callable(found) else found
     if not isinstance(system, System):
         raise ValueError(f"{name} must be a System or a function that returns one, got {system!r}")
     return system
@@ -66,6 +73,15 @@ def system_of_file(path: Path) -> str:
     return _SAVED_NAMES[name]
 
 
+def usual_system(shield: Path | None, env: str | None) -> str:
+    """Name the system for a run that was given none."""
+    if shield:
+        return system_of_file(shield)
+    if env and not env.startswith("SafeShield/"):
+        raise ValueError(f"pass --system, which says what a crash of {env} is")
+    return "quadcopter"
+
+
 def find_env(
     name: str | None, task: str | None, system_name: str, system: System
 ) -> Callable[[], gym.Env]:
@@ -76,7 +92,7 @@ def find_env(
     if name is None:
         return system.make_env
     if name.partition(":")[2].isidentifier():
-        return _import(name)
+        return _of_no_arguments(name, _import(name))
     keywords: dict[str, Any] = {"task": task} if task else {}
     return functools.partial(gym.make, name, **keywords)
 
@@ -88,6 +104,8 @@ def parse_settings(pairs: list[str]) -> dict[str, Any]:
         name, equals, text = pair.partition("=")
         if not equals:
             raise ValueError(f"--set takes NAME=VALUE, such as budget=60, got {pair!r}")
+        if name not in ("n_jobs", "preset"):
+            require_setting(name)
         try:
             settings[name] = ast.literal_eval({"true": "True", "false": "False"}.get(text, text))
         except (ValueError, SyntaxError):

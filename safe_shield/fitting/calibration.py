@@ -13,6 +13,7 @@ from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
 
 _HEADROOM = 0.025
+_PRICE_OF_A_STEP = 0.008  # In freedom. A longer margin must win by more than noise.
 _FEWEST_CRASHES = 3  # A choice that allowed fewer would be made by luck.
 
 
@@ -53,21 +54,19 @@ def with_reserve(episodes: Episodes, safety: np.ndarray, threshold: float, reser
 def choose_margin(
     episodes: Episodes, safeties: Mapping[int, np.ndarray], settings: ThresholdSettings
 ) -> int:
-    """Return the shortest margin whose threshold stays clear of the map's highest Γ_d.
+    """Return the margin that leaves the most freedom, of those whose threshold has headroom.
 
     Too short a margin leaves the cells at the edge with next to no unsafe labels. They then cannot
-    be told from the safest ones, by the threshold or by feedback. A longer one only costs freedom.
+    be told from the safest ones, by the threshold or by feedback.
     """
     rate = settings.max_crash_rate or USUAL_CRASH_RATE
-    allowed = max(_FEWEST_CRASHES, int(rate * len(episodes)))
-
-    def headroom(margin: int) -> float:
-        safety = safeties[margin]
+    allowed, merits = max(_FEWEST_CRASHES, int(rate * len(episodes))), {}
+    for margin, safety in safeties.items():
         needed = loosest_threshold(episodes, safety, allowed)
-        return safety.max() - with_reserve(episodes, safety, needed, settings.reserve)
-
-    margins = sorted(safeties)
-    return next((margin for margin in margins if headroom(margin) >= _HEADROOM), margins[-1])
+        threshold = with_reserve(episodes, safety, needed, settings.reserve)
+        if safety.max() - threshold >= _HEADROOM:
+            merits[margin] = freedom(episodes, safety <= threshold) - _PRICE_OF_A_STEP * margin
+    return max(merits, key=merits.__getitem__) if merits else max(safeties)
 
 
 def _find_early_losses(plants: Plants, episodes: Episodes, handovers: np.ndarray) -> bool:

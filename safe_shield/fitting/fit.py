@@ -46,7 +46,8 @@ def fit_shield(
     Args:
         system: The simulator and the backup. It is checked first.
         preset: "default", or "paper" for the method as published.
-        seed: The same seed gives the same shield, whatever `n_jobs` is.
+        seed: The same seed gives the same shield, whatever `n_jobs` is. With a simulator so slow
+            that `budget` cuts the fit short, that also takes the same `episodes`.
         max_crash_rate: The share of exploring episodes that may crash, in simulation and at 95%
             confidence. The margin and p_t are chosen for it, and `shield.report` says how they did.
             If none meets it, a `ShieldWarning` says why and `shield.report.met` is false.

@@ -1,14 +1,14 @@
 """Training the state mapping. This is the only module of the core that imports torch."""
 
-import contextlib
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import torch
 
 from safe_shield.beliefs.prior import standardizer
+from safe_shield.fitting.threads import one_thread
 from safe_shield.runtime.mapping import NetworkMapping
 from safe_shield.settings import NetworkSettings
 
@@ -38,18 +38,6 @@ class Examples(NamedTuple):
     labels: np.ndarray
     landmarks: np.ndarray
     embedding: np.ndarray
-
-
-@contextlib.contextmanager
-def _one_thread() -> Iterator[None]:
-    """Make the result independent of the machine's cores. So small a network is no slower."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
-        with torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _span(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -133,7 +121,7 @@ def train_mapping(
     unsafe, hard = taught[~examples.labels[taught].any(axis=1)], np.empty(0, int)
     hard_count = int(settings.hard_share * settings.batch_size) if labelled else 0
 
-    with _one_thread():
+    with one_thread(), torch.enable_grad():
         for step in range(1, settings.training_steps + 1):
             chosen = rng.integers(len(goals), size=placed)
             others = taught[rng.integers(len(taught), size=settings.batch_size if labelled else 0)]

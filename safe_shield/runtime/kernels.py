@@ -19,7 +19,7 @@ from numba import float64, njit
 from numba import uint64 as u  # Unsigned indices need no check for negatives, so loops vectorise.
 from numba.extending import is_jitted
 
-from safe_shield.simulation.recovery import is_finite
+from safe_shield.errors import is_finite
 
 _HEADER = 3
 FAILED = -1.0
@@ -95,10 +95,7 @@ def project_all(features: np.ndarray, network: np.ndarray, out: np.ndarray) -> N
 
 
 @njit(cache=True, _nrt=False)  # It keeps the GIL, which guards the scratch space in `packed`.
-def _query(packed: np.ndarray, state: np.ndarray, features: np.ndarray) -> float:
-    for i in range(len(state)):  # The features may have dropped the very number that is not finite.
-        if not math.isfinite(state[i]):
-            return 0.0
+def _query(packed: np.ndarray, features: np.ndarray) -> float:
     cells, extent, scratch_at, network_at = int(packed[0]), packed[1], int(packed[2]), int(packed[3])
     point, network = packed[scratch_at:network_at].view(np.float32), packed[network_at:].view(np.float32)
     if len(features) != network[_HEADER]:
@@ -111,15 +108,25 @@ def _query(packed: np.ndarray, state: np.ndarray, features: np.ndarray) -> float
     return packed[4 + index] if dimensions else 0.0
 
 
+@njit(cache=True, _nrt=False)
+def _all_finite(state: np.ndarray) -> bool:
+    finite = True
+    for i in range(len(state)):
+        finite &= math.isfinite(state[i])
+    return finite
+
+
 @functools.lru_cache(maxsize=16)
 def _fused(features: Any, failed: Any) -> Any:
     """Compile a system's numba functions and the query into one call."""
 
     def score(packed: np.ndarray, state: np.ndarray) -> float:
-        return _query(packed, state, features(state))
+        return _query(packed, features(state)) if _all_finite(state) else 0.0
 
     def watch(packed: np.ndarray, state: np.ndarray) -> float:
-        return FAILED if failed(state) else _query(packed, state, features(state))
+        if not _all_finite(state):
+            return 0.0
+        return FAILED if failed(state) else _query(packed, features(state))
 
     # The entry point skips numba's look-up by type, so callers must pass exactly these.
     return njit(score if failed is None else watch).compile((float64[::1], float64[::1]))
@@ -139,12 +146,12 @@ def scorer(
         return functools.partial(_fused(features, failed), packed)
 
     def score(state: np.ndarray) -> float:
+        if not is_finite(state):  # The features may drop the very number, or raise on it.
+            return 0.0
         if failed is not None and failed(state):
             return FAILED
         if features is None:
-            return _query(packed, state, state)
-        if not is_finite(state):  # Such as math.sin(inf) would raise.
-            return 0.0
-        return _query(packed, state, np.asarray(features(state), np.float64, "C").ravel())
+            return _query(packed, state)
+        return _query(packed, np.asarray(features(state), np.float64, "C").ravel())
 
     return score

@@ -39,6 +39,7 @@ class Detour(gym.Wrapper):
         layers = layers_of(top)
         place = next(index for index, layer in enumerate(layers) if layer is target)
         self._top, self._handler = top, handler
+        self.reset_result: tuple[Any, dict[str, Any]] = (None, {})
         self._above: Any = layers[place - 1] if place else None
 
     def __getattr__(self, name: str) -> Any:
@@ -50,12 +51,23 @@ class Detour(gym.Wrapper):
     def step(self, action: Any) -> Step:
         return self._handler(action)
 
+    def reset(self, **keywords: Any) -> tuple[Any, dict[str, Any]]:
+        self.reset_result = self.env.reset(**keywords)
+        return self.reset_result
+
     def run(self, action: Any) -> Step:
         """Step the top layer, by way of the handler."""
+        return self._through("step", action)
+
+    def run_reset(self, **keywords: Any) -> tuple[Any, dict[str, Any]]:
+        """Reset the top layer, and keep what the target returned in `reset_result`."""
+        return self._through("reset", **keywords)
+
+    def _through(self, method: str, *arguments: Any, **keywords: Any) -> Any:
         if self._above is None:
-            return self._handler(action)
+            return getattr(self, method)(*arguments, **keywords)
         self._above.env = self
         try:
-            return self._top.step(action)
+            return getattr(self._top, method)(*arguments, **keywords)
         finally:
             self._above.env = self.env

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 ASSUMPTIONS = (
     "The bound is for the map and threshold as fitted, on episodes like the held-out ones: "
-    "independent, from the env's own start, with random exploring actions, shared evenly among the "
-    "nominal simulator and its variants. It does not cover a real plant unlike those, an agent that "
-    "behaves otherwise, or the map after it adapts. A chosen threshold is no looser than the last "
-    "that passed on these same episodes, tried from strict to loose, which keeps 95% confidence in "
-    "the rate asked for."
+    "independent, from the env's own start, with random exploring actions, no longer than the "
+    "horizon, ended by their first hand-over, and shared evenly among the nominal simulator and its "
+    "variants. It does not cover a real plant unlike those, an agent that behaves otherwise, or the "
+    "map after it adapts. These episodes also chose the threshold, from strict to loose: that keeps "
+    "the 95% confidence exact for the rate asked for, while a bound below it is slightly optimistic."
 )
 
 

@@ -4,7 +4,7 @@ import copy
 import functools
 import os
 import warnings
-from collections import deque
+from collections import Counter, deque
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_shield.beliefs.dsaf import BeliefMap
 from safe_shield.beliefs.grid import OFF_GRID
-from safe_shield.errors import ShieldWarning, require_count, require_number
+from safe_shield.errors import ShieldWarning, is_finite, require_count, require_number
 from safe_shield.runtime import kernels
 from safe_shield.runtime.feedback import Event, FeedbackLog
 from safe_shield.runtime.mapping import CustomMapping, Mapping, NetworkMapping
@@ -20,9 +20,10 @@ from safe_shield.runtime.recorded import recorded_events
 from safe_shield.runtime.report import Report
 from safe_shield.settings import Settings
 from safe_shield.simulation.plants import open_session
-from safe_shield.simulation.recovery import RECOVERED, is_finite
+from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.system import System
 
+_OFTEN = 10
 _SCORERS = ("score", "watch")  # Cached, and made anew whenever the map changes.
 
 
@@ -79,6 +80,7 @@ class Shield:
         # Hand-over states, each followed by its real label, that the GP has yet to see.
         self.unreplayed: deque[np.ndarray] = deque(maxlen=settings.feedback.log_capacity)
         self.home_process = os.getpid()
+        self._out_of_range: Counter[int] = Counter()
         self._threshold = threshold
         self._publish()
 
@@ -128,7 +130,11 @@ class Shield:
     def _scorer(self, failed: Any) -> Callable[[np.ndarray], float]:
         grid, mapping = self.beliefs.grid, self.mapping
         if isinstance(mapping, CustomMapping):
-            return lambda x: kernels.FAILED if failed and failed(x) else float(self.safety(x[None])[0])
+            return lambda state: (
+                kernels.FAILED
+                if failed and self.system.has_failed(state, False)
+                else float(self.safety(state[None])[0])
+            )
         features = self.system.features
         return kernels.scorer(mapping.packed, self._table, grid.cells, grid.extent, features, failed)
 
@@ -180,10 +186,28 @@ class Shield:
         self.beliefs.count(self.locate(event.lead_up[-self.beliefs.memory :]), recovered)
         if self.beliefs.training is not None and not missed and is_finite(event.lead_up[-1]):
             self.unreplayed.append(np.append(event.lead_up[-1], recovered))
+        if event.safety == 0 and recovered:
+            self._note_unknown(event.lead_up[-1:])
         self.waiting[missed] += 1
         if self.waiting[missed] >= self.update_every:
             self.waiting[missed] = 0
             self.adapt()
+
+    def _note_unknown(self, states: np.ndarray) -> None:
+        """Warn when one feature keeps leaving the range that the fit saw: no feedback opens that."""
+        if not isinstance(self.mapping, NetworkMapping) or not is_finite(states):
+            return
+        (features,), (low, high) = self.system.features_of(states), self.mapping.scaling[:2]
+        for index in np.flatnonzero((features < low) | (features > high)).tolist():
+            self._out_of_range[index] += 1
+            if self._out_of_range[index] == _OFTEN:
+                warnings.warn(
+                    f"{_OFTEN} hand-overs came because feature {index} left the range that the fit "
+                    f"saw, {low[index]:.3g} to {high[index]:.3g}. If safety does not depend on it, "
+                    "drop it with System(features=...); otherwise cover it with sample_states",
+                    ShieldWarning,
+                    stacklevel=2,
+                )
 
     def adapt(self) -> bool:
         """Bring the map up to date with all the feedback, and tell whether that worked.
@@ -256,7 +280,7 @@ class Shield:
     def copy(self) -> "Shield":
         """Return a shield that starts from this one's map and feedback, and then goes its own way."""
         twin = copy.copy(self)
-        own = ("beliefs", "feedback", "waiting", "unreplayed")
+        own = ("beliefs", "feedback", "waiting", "unreplayed", "_out_of_range")
         vars(twin).update({name: copy.deepcopy(getattr(self, name)) for name in own})
         twin.home_process = os.getpid()
         return twin

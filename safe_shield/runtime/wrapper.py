@@ -12,7 +12,7 @@ import gymnasium as gym
 import numpy as np
 from numpy import asarray, ndarray
 
-from safe_shield.errors import ShieldWarning, require_choice, require_number
+from safe_shield.errors import ShieldWarning, is_finite, require_choice, require_number
 from safe_shield.runtime.feedback import Event
 from safe_shield.runtime.kernels import FAILED
 from safe_shield.runtime.layers import Detour, Step, innermost_logger
@@ -23,7 +23,6 @@ from safe_shield.simulation.recovery import (
     RECOVERED,
     BackupStep,
     Recovery,
-    is_finite,
     run_backup,
 )
 from safe_shield.system import find_layer, layers_of
@@ -106,10 +105,16 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._direct = logger is None and not self._resumes
         self._step_inner = Detour(inner, self._plant, self._guard).run if self._resumes else self._guard
         self._step_outer = Detour(env, inner, self._step_inside).run
+        self._resetter = Detour(env, self._guarded, self._guard)
+        if self.penalty and _scales_rewards(env, inner):
+            _warn(
+                "the penalty is taken beneath the episode logger, so the reward wrappers outside "
+                "that logger will change it; move them, or the logger, outside the supervisor"
+            )
 
         # The latest states, as bytes: the quickest copy that an array can make of itself.
         self._history: deque[bytes] = deque(maxlen=shield.beliefs.memory)
-        self._last: Step = (None, 0.0, False, False, {})  # What the inner env last returned.
+        self._last: Step = (None, 0.0, False, False, {})  # What the guarded layer last returned.
         self._safety = 0.0  # Γ_d of the present state.
         self._reached = 0.0  # Γ_d of the state that the agent last reached.
         self._crashed = self._refused = False
@@ -129,7 +134,8 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:
-        observation, info = self.env.reset(seed=seed, options=options)
+        observation, info = self._resetter.run_reset(seed=seed, options=options)
+        inner_observation, inner_info = self._resetter.reset_result
         state = self.shield.system.read_state(self._plant)
         if len(state) != self.shield.state_size:
             raise ValueError(
@@ -139,7 +145,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._history.clear()
         self._history.append(state.tobytes())
         self._safety = self.shield.score(state)
-        self._last = (observation, 0.0, False, False, info)
+        self._last = (inner_observation, 0.0, False, False, inner_info)
         self._view_state = self.shield.system.state_viewer(self._plant)
         self._crashed = self._refused = False
         self._recoveries.clear()
@@ -148,7 +154,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             _warn(
                 f"the shield has stopped {_STOPPED_EPISODES} episodes in a row at their first step: "
                 f"the start state's Γ_d is {self._safety:.4g}, and the threshold is "
-                f"{self.shield.threshold:.4g}. Lower it, or fit on starts like these"
+                f"{self.shield.threshold:.4g}. Lower it, or fit on starts and plants like these"
             )
         return observation, info
 
@@ -162,6 +168,8 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             self._refused = not finite
             if not finite:
                 _warn("the agent's action is not finite; it was not applied, and the backup took over")
+                # Wrappers may see it on its way to the guard, and some remember actions.
+                action = np.nan_to_num(action, posinf=0, neginf=0)
             return self._step_outer(action)
 
         # What `_guard` and `_tell` would do, spelled out: each call here adds 3% to a quick env's step.
@@ -181,9 +189,9 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def _guard(self, action: Any) -> Step:
         """Step the guarded layer if the agent may, and see what came of it."""
         shield = self.shield
-        if self._refused or self._safety <= shield.threshold:
+        if self._refused or self._safety <= shield.threshold or not is_finite(action):
             return self._refuse()
-        result = self._guarded.step(action)
+        self._last = result = self._guarded.step(action)
         state = asarray(self._view_state(), _FLOAT64, "C")
         self._history.append(state.tobytes())
         self._safety = shield.watch(state)
@@ -205,7 +213,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
     def _tell(self, result: Step) -> Step:
         """Tell the agent and the shield what came of the agent's step."""
-        self._last = observation, reward, terminated, truncated, inner = result
+        observation, reward, terminated, truncated, inner = result
         crashed, recoveries, self._crashed, self._recoveries = self._crashed, self._recoveries, False, []
         self.crash_count += crashed
         cost = float(inner.get("cost", 0.0)) + crashed
@@ -227,9 +235,11 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._reached, self._refused = self._safety, False
         if not self._history:
             raise gym.error.ResetNeeded("call reset() before step()")
-        # A running cost belongs to the step that it came from, not to this one.
-        info = {key: value for key, value in self._last[4].items() if key != "cost"}
-        return self._hand_over(self._last[0], 0.0, False, info)
+        observation, _, terminated, _, info = self._hand_over(self._last[0], 0.0, False, self._last[4])
+        # A reset's info may lack keys that every step has. A cost is some other step's.
+        info = {**self._recoveries[-1].info, **info}
+        info.pop("cost", None)
+        return observation, 0.0, terminated, False, info
 
     def _hand_over(self, observation: Any, reward: Any, last: bool, info: dict[str, Any]) -> Step:
         # The env may write the backup's steps into the very objects that it returned.
@@ -299,6 +309,11 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
 def _warn(message: str) -> None:
     warnings.warn(message, ShieldWarning, stacklevel=2)
+
+
+def _scales_rewards(env: gym.Env, inner: gym.Env) -> bool:
+    outside = layers_of(env)[: -len(layers_of(inner))]
+    return any(isinstance(layer, gym.RewardWrapper | gym.wrappers.NormalizeReward) for layer in outside)
 
 
 def _check_arguments(env: Any, shield: Any, on_backup_step: Any) -> None:

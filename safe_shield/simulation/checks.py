@@ -8,10 +8,10 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.errors import BadSystemError
+from safe_shield.errors import BadSystemError, is_finite
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Session, open_session
-from safe_shield.simulation.recovery import CRASHED, RECOVERED, is_finite
+from safe_shield.simulation.recovery import CRASHED, RECOVERED
 from safe_shield.simulation.simulator import EnvSimulator
 from safe_shield.system import System
 
@@ -51,6 +51,8 @@ def check_system(system: System, *, horizon: int = 250) -> None:
             _check_batched(session, stepped, starts)
         if system.sample_states is None:  # A sampler may reach what random actions never do.
             _check_danger(session, horizon)
+        if system.failed is None:
+            _check_termination(session, stepped, horizon)
 
 
 def checked_samples(system: System, rng: np.random.Generator, count: int) -> np.ndarray:
@@ -191,6 +193,28 @@ def _check_starts(system: System, simulator: EnvSimulator, starts: np.ndarray) -
             else "`recovered` is never true. Loosen it, or raise recovery_limit"
         )
     )
+
+
+def _check_termination(session: Session, stepped: EnvSimulator, horizon: int) -> None:
+    """Check that what ends an episode is the backup's layer, where a recovery can see it too."""
+    plant: Any = stepped.plant
+    step, endings = plant.step, []
+
+    def watched(action: Any) -> Any:
+        result = step(action)
+        endings.append(result[2])
+        return result
+
+    plant.step = watched
+    for _ in range(_TRIES):
+        endings.clear()
+        actions = draw_actions(session.env.action_space, session.rng, horizon)
+        if stepped.explore(session.reset_states(1), [actions])[1][0] and not any(endings):
+            raise BadSystemError(
+                "a wrapper terminates the episodes, but the backup acts beneath it and would never "
+                "see a crash; pass failed, or name that wrapper as backup_layer"
+            )
+    plant.step = step
 
 
 def _check_batched(session: Session, stepped: EnvSimulator, starts: np.ndarray) -> None:

@@ -4,14 +4,13 @@ Simulators and the real plant go through this same loop, so a label and a piece 
 the same thing.
 """
 
-import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.errors import BadSystemError
+from safe_shield.errors import BadSystemError, is_finite
 from safe_shield.system import System
 
 OUTCOMES = ("recovered", "crashed", "timeout")
@@ -30,24 +29,12 @@ class BackupStep(NamedTuple):
 
 
 class Recovery(NamedTuple):
-    """An index into `OUTCOMES`, the (steps + 1, state size) states, and the last observation."""
+    """An index into `OUTCOMES`, the (steps + 1, state size) states, and how the last step ended."""
 
     outcome: int
     trajectory: np.ndarray
     observation: Any
-
-
-def is_finite(value: Any) -> bool:
-    """Tell whether a state, or an action of any space, is free of NaN and infinity."""
-    if type(value) is np.ndarray and value.ndim == 1 and len(value) <= 32:
-        return math.isfinite(sum(value.tolist()))  # Several times quicker than a ufunc here.
-    if isinstance(value, int | np.integer | str):
-        return True
-    if isinstance(value, Mapping):
-        return all(map(is_finite, value.values()))
-    if isinstance(value, tuple | list):
-        return all(map(is_finite, value))
-    return bool(np.isfinite(np.asarray(value, dtype=np.float64)).all())
+    info: dict[str, Any]
 
 
 def run_backup(
@@ -71,7 +58,8 @@ def run_backup(
         controller.reset()
     shown = state if last_finite is None or is_finite(state) else last_finite
     view_state = system.state_viewer(plant)
-    states, observation, settled = [state], None, 0
+    states, observation, settled, outcome = [state], None, 0, TIMEOUT
+    info: dict[str, Any] = {}
     for step in range(1, system.recovery_limit + 1):
         action = controller(shown)
         if not is_finite(action):
@@ -87,11 +75,13 @@ def run_backup(
         if on_step is not None:
             on_step(BackupStep(step, state.copy(), action, observation, float(reward), info))
         if system.has_failed(state, terminated):
-            return Recovery(CRASHED, np.array(states), observation)
+            outcome = CRASHED
+            break
         if is_finite(state):
             shown = state
         settled = settled + 1 if shown is state and system.recovered(state) else 0
-        if settled >= system.settle_steps and (may_release is None or may_release(state)):
-            break
-    outcome = RECOVERED if settled >= system.settle_steps else TIMEOUT
-    return Recovery(outcome, np.array(states), observation)
+        if settled >= system.settle_steps:
+            outcome = RECOVERED  # It stays so, should the wait for a release run out of time.
+            if may_release is None or may_release(state):
+                break
+    return Recovery(outcome, np.array(states), observation, info)

@@ -64,7 +64,7 @@ class EnvSimulator:
             trajectory = state[None]
             if not self.system.has_failed(state, False):
                 self._enter(state)
-                outcomes[index], trajectory, _ = run_backup(self.system, self.plant, state)
+                outcomes[index], trajectory, *_ = run_backup(self.system, self.plant, state)
             steps[index] = len(trajectory) - 1
             if record:
                 trajectories.append(trajectory)

@@ -105,3 +105,12 @@ def test_lead_up_beliefs_are_valid_in_any_order(events):
     np.testing.assert_array_equal(forward.fused, backward.fused)
     for layer in (forward.fused, forward.feedback):
         assert np.all(layer >= 0) and np.allclose(layer.sum(axis=1), 1)
+
+
+def test_a_start_reopens_only_if_it_was_feedback_that_closed_it():
+    beliefs = lead_up_map()
+    beliefs.prior[1], beliefs.evidence[1, 0] = belief_of(0.9, 0.01), 1
+    for cell in [0, 1] * 300:
+        beliefs.count(np.array([cell]), True)
+    beliefs.refresh()
+    assert (beliefs.fused[:2, 0] > 0.95 * 0.99).tolist() == [True, False]

@@ -84,7 +84,11 @@ def test_the_demo_prints_figures_and_writes_its_files(command, tmp_path):
         (["train"], "--shield"),
         (["train", "--resume"], "holds no run"),
         (["train", "--no-shield", "--algorithm", "dqn"], "algorithm"),
-        (["train", "--no-shield", "--env", "Nothing-v0"], "Nothing"),
+        (["train", "--no-shield", "--env", "SafeShield/Nothing-v0"], "Nothing"),
+        (["train", "--no-shield", "--env", "CartPole-v1"], "pass --system"),
+        (["train", "--shield", SHIELD, "--env", "json:loads"], "no arguments"),
+        (["demo", "--set", "seed=1"], "no setting"),
+        (["fit", "--system", "./my.py:system"], "without a path"),
         (["train", "--shield", SHIELD, "--system", "cartpole"], "another system"),
         (["train", "--shield", SHIELD, "--env", "CartPole-v1"], "another system"),
         (["evaluate", "."], "holds no run"),
@@ -104,5 +108,6 @@ def test_each_command_has_help(command, name):
 
 
 def test_help_imports_nothing_heavy():
-    code = "import sys, safe_shield.cli; print({'torch', 'numba', 'scipy', 'matplotlib'} & set(sys.modules))"
+    heavy = {"torch", "numba", "scipy", "matplotlib"}
+    code = f"import sys, safe_shield.cli; print({heavy} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"

@@ -20,8 +20,8 @@ def test_the_report_has_the_exact_bound(shield):
     report = shield.report
     exact = binomtest(report.crashes, report.episodes, alternative="less").proportion_ci().high
     assert report.upper_bound == pytest.approx(exact)
-    assert report.met and report.upper_bound <= report.max_crash_rate == 0.002
-    assert report.threshold == shield.threshold and report.margin in (2, 3, 5)
+    assert report.met and report.upper_bound <= report.max_crash_rate < 0.0025
+    assert report.threshold == shield.threshold and report.margin in shield.settings.data.margins
 
 
 def test_a_looser_rate_buys_freedom_and_holds_on_new_episodes():

@@ -1,3 +1,6 @@
+import itertools
+import math
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -227,3 +230,65 @@ def test_misuse_is_named(shield):
         SafetySupervisorWrapper(perturbed(), shield).step(ROLL)
     with pytest.raises(TypeError, match="fit_shield"):
         SafetySupervisorWrapper(perturbed(), rail_system())
+
+
+@pytest.mark.parametrize("mode", MODES)
+def test_a_closed_start_is_wrapped_once_and_has_the_envs_step_keys(rail, mode):
+    class Bare(Rail):
+        def reset(self, **keywords):
+            return super().reset(**keywords)[0], {}
+
+    inner = FrameStackObservation(FlattenObservation(gym.wrappers.RecordEpisodeStatistics(Bare())), 2)
+    env = SafetySupervisorWrapper(inner, rail, after_recovery=mode)
+    env.reset(options=CLOSED)
+    observation, *_, info = env.step(PUSH)
+    expected = CLOSED["state"] if mode == "end" else env.unwrapped.cart
+    np.testing.assert_array_equal(observation[-1], expected)
+    assert info["mine"] == 7
+
+
+def test_a_wrapper_that_delays_actions_cannot_pass_on_a_refused_one(rail):
+    class Delay(gym.ActionWrapper):
+        held = 0 * PUSH
+
+        def action(self, action):
+            self.held, action = action, self.held
+            return action
+
+    env = SafetySupervisorWrapper(Delay(Rail()), rail, after_recovery="resume")
+    env.reset(seed=0)
+    with pytest.warns(ss.ShieldWarning, match="not finite"):
+        env.step(np.nan * PUSH)
+    assert not env.step(PUSH)[4]["intervened"] and np.isfinite(env.unwrapped.applied).all()
+
+
+def test_failed_is_never_asked_about_an_unreadable_state(rail):
+    shield = rebound(
+        rail,
+        get_state=lambda env: env.cart + (np.inf if len(env.applied) in (3, 4) else 0),
+        failed=lambda x: math.cos(x[0]) < 0.5,
+    )
+    assert (
+        run_episode(SafetySupervisorWrapper(Rail(), shield), 0 * PUSH)[-1][4]["recovery"] == "recovered"
+    )
+
+
+def test_a_recovery_into_a_closed_state_ends_the_episode_as_a_success(rail):
+    answers = itertools.chain([True] * 3, itertools.repeat(False))
+    shield = rebound(rail, recovered=lambda x: next(answers), features=lambda x: x + 100)
+    env = SafetySupervisorWrapper(Rail(), shield, after_recovery="resume")
+    ((_, _, terminated, _, info),) = run_episode(env, PUSH)
+    assert terminated and info["recovery"] == "recovered"
+
+
+def test_a_feature_that_keeps_leaving_its_range_is_named(rail):
+    env = SafetySupervisorWrapper(Rail(), rebound(rail, features=lambda x: [x[0], x[1] + 100]))
+    with pytest.warns(ss.ShieldWarning, match="feature 1 left the range"):
+        for _ in range(10):
+            run_episode(env, PUSH)
+
+
+def test_a_penalty_that_outer_wrappers_would_change_warns(rail):
+    inner = gym.wrappers.ClipReward(gym.wrappers.RecordEpisodeStatistics(Rail()), -1, 1)
+    with pytest.warns(ss.ShieldWarning, match="penalty"):
+        SafetySupervisorWrapper(inner, rail, penalty=5.0)

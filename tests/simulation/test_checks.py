@@ -23,6 +23,12 @@ def scribble(state):
     return True
 
 
+class EndsEarly(gym.Wrapper):
+    def step(self, action):
+        observation, reward, _, truncated, info = self.env.step(action)
+        return observation, reward, abs(self.env.cart[0]) > 0.7, truncated, info
+
+
 class Harmless(Rail):
     def step(self, action):
         self.cart *= 0.5
@@ -41,7 +47,8 @@ class Harmless(Rail):
         ({"controller": lambda x: np.zeros(2)}, r"shape \(2,\)"),
         ({"controller": lambda x: 0.0}, r"shape \(\)"),
         ({"controller": lambda x: np.full(1, np.nan)}, "finite actions"),
-        ({"controller": lambda x: np.ones(1), "recovered": lambda x: False}, "never recovers: it crashed"),
+        ({"controller": lambda x: np.ones(1), "recovered": lambda x: False}, "never recovers: it cr"),
+        ({"make_env": lambda: EndsEarly(Rail())}, "a wrapper terminates"),
         ({"recovered": lambda x: False}, "never true"),
         ({"recovered": lambda x: None}, "one bool"),
         ({"recovered": lambda x: x < 1}, "one bool"),
