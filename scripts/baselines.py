@@ -12,13 +12,13 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from safe_shield import System
-from safe_shield.evaluation.exploration import ExplorationBenchmark
+from safe_shield.evaluation.exploration import ExplorationBenchmark, Score
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import open_session
 from safe_shield.simulation.recovery import RECOVERED
 
-Limits = tuple[float, float, float]
+Limits = tuple[float, ...]
 LOOKAHEAD_ROLLOUTS = 8
 
 
@@ -39,7 +39,9 @@ def tuned_limits(nominal: ExplorationBenchmark) -> list[Limits]:
     """Search a grid of limits on the nominal plant, and return those that no others beat."""
     features = nominal.system.features_of(nominal.unshielded.states)
     grid = itertools.product((0.3, 0.45, 0.6, 0.75, 0.9), (1.5, 2.5, 3.5, 5.0), (0.75, 1.25, 2.0))
-    scores = {limits: nominal.judge(beyond_limits(features, limits)) for limits in grid}
+    scores: dict[Limits, Score] = {
+        limits: nominal.judge(beyond_limits(features, limits)) for limits in grid
+    }
     ranked = sorted(scores, key=lambda limits: -scores[limits].freedom)
     best = np.minimum.accumulate([scores[limits].crash_rate for limits in ranked])
     front = [limits for i, limits in enumerate(ranked) if i == 0 or best[i] < best[i - 1]]

@@ -115,8 +115,11 @@ def elsewhere_section(options: argparse.Namespace) -> dict[str, Table]:
     }
     shield, table = fitted(options.seed, options.quick), {}
     for name, (plant, explorer) in cases.items():
-        table[name] = frozen(benchmark(plant, options.seed, options.quick, explorer), shield)
-    return {"Frozen, other explorers and plants": table}
+        bench = benchmark(plant, options.seed, options.quick, explorer)
+        table[f"{name}, frozen"] = frozen(bench, shield)
+        if table[f"{name}, frozen"]["crash_rate"] > 0.002:
+            table[f"{name}, adapting"] = bench.run(shield.copy(), adapt=True).as_dict()
+    return {"Other explorers and plants": table}
 
 
 def baselines(options: argparse.Namespace) -> dict[str, Table]:

@@ -16,7 +16,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, run_sections
+from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, run_sections, training_of
 
 import safe_shield as ss
 from safe_shield.envs.quadcopter import quadcopter_system, sample_states
@@ -67,7 +67,8 @@ def dtw(options: argparse.Namespace) -> dict[str, Table]:
     from safe_shield.fitting.embedding import comparable
 
     _, recoveries = real_recoveries(100 if options.quick else 2000, options.seed)
-    paths, results = comparable(SYSTEM, recoveries.trajectories, 24), {}
+    paths = comparable(SYSTEM, recoveries.trajectories, 24)
+    results: dict[str, np.ndarray] = {}
     ours, peer = best_times(
         [
             lambda: results.update(ours=dtw_matrix(paths)),
@@ -81,7 +82,7 @@ def dtw(options: argparse.Namespace) -> dict[str, Table]:
     return {"Seconds": {name: row(ours, peer, require_agreement("DTW", error, 1e-4), 1)}}
 
 
-def _query_row(shield: ss.Shield) -> dict[str, Any]:
+def _query_row(shield: Any) -> dict[str, Any]:
     import torch
 
     modules: list[torch.nn.Module] = []
@@ -95,14 +96,14 @@ def _query_row(shield: ss.Shield) -> dict[str, Any]:
     state, single, squash = states[0], inputs[0], shield.mapping.squash
     with torch.inference_mode():
         points = (squash * network(inputs).tanh() if squash else network(inputs)).numpy()
-        times = best_times([lambda: shield.safety(state), lambda: network(single)], 2000)
+        ours, peer = best_times([lambda: shield.safety(state), lambda: network(single)], 2000)
     error = np.abs(points - shield.project(states)).max()
-    return row(*times, require_agreement("the mapping", error, 1e-3))
+    return row(ours, peer, require_agreement("the mapping", error, 1e-3))
 
 
 def _stepper(env: gym.Env) -> Callable[[], None]:
     """Return what resets an env and holds it still for 200 steps."""
-    action = np.zeros(env.action_space.shape, np.float32)
+    action = np.zeros_like(env.action_space.sample())
 
     def episode() -> None:
         env.reset(seed=None)
@@ -124,7 +125,7 @@ def steps(options: argparse.Namespace) -> dict[str, Table]:
         gym.make("Pendulum-v1"),
     ]
     bare, shielded, pendulum = best_times([_stepper(env) for env in envs], 5, 40) / 200
-    apart = np.abs(envs[0].unwrapped.state - envs[1].unwrapped.state).max()
+    apart = np.abs(SYSTEM.read_state(envs[0]) - SYSTEM.read_state(envs[1])).max()
     table["shielded step, beside unshielded"] = row(
         shielded, bare, require_agreement("a step", apart, 0)
     )
@@ -145,7 +146,7 @@ def adaptation(options: argparse.Namespace) -> dict[str, Table]:
             shield.add_recoveries(states[rows], real.outcomes[rows] == RECOVERED)
             pauses.append(time.perf_counter() - began)
         times[preset] = float(np.median(pauses[-3:]))
-    process, settings = shield.beliefs.training.process, shield.settings.revision
+    process, settings = training_of(shield).process, shield.settings.revision
     mean, deviation, amplitude = process.predict()
     table = {}
     for name, optimizer in {"same kernel": None, "kernel tuned": "fmin_l_bfgs_b"}.items():
@@ -174,7 +175,7 @@ def training(options: argparse.Namespace) -> dict[str, Table]:
             lambda: train(PERTURBED, SYSTEM, None, steps=count, seed=options.seed),
         ],
         number=1,
-        rounds=1 if options.quick else 2,
+        rounds=1,
     )
     command = [sys.executable, "-m", "safe_shield", "--help"]
     (usage,) = best_times([lambda: subprocess.run(command, check=True, capture_output=True)], 1, 3)
@@ -204,7 +205,7 @@ def _measure_fit(settings: dict[str, Any]) -> dict[str, float]:
 
 
 def fit_growth(options: argparse.Namespace) -> dict[str, Table]:
-    cases = {
+    cases: Table = {
         "default": {},
         "default, 10 times the episodes": {"episodes": 270_000},
         "paper": {"preset": "paper"},
@@ -220,7 +221,7 @@ def fit_growth(options: argparse.Namespace) -> dict[str, Table]:
 
 
 def _measure_feedback(pickled: bytes, marks: Sequence[int], seed: int) -> Table:
-    shield, table, pauses = pickle.loads(pickled), {}, []
+    shield, table, pauses = pickle.loads(pickled), Table(), list[float]()
     while len(shield.feedback) < marks[-1]:
         states, real = real_recoveries(20, seed + len(pauses))
         safe, paths = real.outcomes == RECOVERED, real.trajectories
@@ -239,7 +240,7 @@ def _measure_feedback(pickled: bytes, marks: Sequence[int], seed: int) -> Table:
 
 
 def feedback_growth(options: argparse.Namespace) -> dict[str, Table]:
-    marks, table = (40, 100) if options.quick else (2000, 10_000, 60_000, 100_000), {}
+    marks, table = (40, 100) if options.quick else (2000, 10_000, 60_000, 100_000), Table()
     for preset in ("default", "paper"):
         pickled = pickle.dumps(fitted(preset, options.seed, options.quick))
         table |= _in_new_process(_measure_feedback, pickled, marks, options.seed)

@@ -12,10 +12,13 @@ from typing import Any
 
 import gymnasium as gym
 
+from safe_shield import Shield
+from safe_shield.beliefs.prior import TrainingBeliefs
+
 PERTURBED = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
 # Fits of a few seconds, for --quick.
-QUICK_FIT = {"episodes": 1500, "landmarks": 150, "iterations": 60, "training_steps": 300}
-QUICK_PAPER = {"states": 300, "iterations": 60, "training_steps": 300, "cells": 12}
+QUICK_FIT: dict[str, Any] = {"episodes": 1500, "landmarks": 150, "iterations": 60, "training_steps": 300}
+QUICK_PAPER: dict[str, Any] = {"states": 300, "iterations": 60, "training_steps": 300, "cells": 12}
 _PACKAGES = ("safe-shield", "numpy", "numba", "torch", "openTSNE", "scikit-learn", "gymnasium")
 
 Table = dict[str, dict[str, Any]]
@@ -25,6 +28,13 @@ Section = Callable[[argparse.Namespace], dict[str, Table]]
 def quadcopter(mass: float, max_lift: float) -> Callable[[], gym.Env]:
     """Return what builds a quadcopter of this mass (kg) and greatest lift (N)."""
     return functools.partial(gym.make, "SafeShield/Quadcopter-v0", mass=mass, max_lift=max_lift)
+
+
+def training_of(shield: Shield) -> TrainingBeliefs:
+    """Return the training beliefs that a shield of the paper's preset revises."""
+    if shield.beliefs.training is None:
+        raise ValueError("only a shield with revise=True keeps its training beliefs")
+    return shield.beliefs.training
 
 
 def _cell(row: Mapping[str, Any], key: str) -> str:

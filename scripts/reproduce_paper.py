@@ -2,14 +2,14 @@
 
 import argparse
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import joblib
 import numpy as np
 from baselines import plain_classifier
-from common import PERTURBED, QUICK_PAPER, Table, quadcopter, run_sections
+from common import PERTURBED, QUICK_PAPER, Table, quadcopter, run_sections, training_of
 
 import safe_shield as ss
 from safe_shield import plots
@@ -106,7 +106,7 @@ def method(options: argparse.Namespace) -> dict[str, Table]:
         "label-trained mapping": study.adapt(study.fit(**LABEL_TRAINED), feedback),
     }
     scores = {name: [score(shield, held_out) for shield in shields] for name, shields in rows.items()}
-    training, scores["plain classifier"] = study.paper.beliefs.training, []
+    training, scores["plain classifier"] = training_of(study.paper), []
     for stage in study.stages:  # It gets the same training states, and the feedback as more.
         features = np.vstack([training.features, SYSTEM.features_of(feedback.states)[: 20 * stage]])
         safe = np.concatenate([training.labels, feedback.safe[: 20 * stage]])
@@ -139,7 +139,7 @@ def method(options: argparse.Namespace) -> dict[str, Table]:
             for name, beliefs in steps.items()
         },
         "Training beliefs": {
-            f"N = {shield.updates}": {"revised": shield.beliefs.training.revised} for shield in stages
+            f"N = {shield.updates}": {"revised": training_of(shield).revised} for shield in stages
         },
     }
 
@@ -162,7 +162,10 @@ def physical(options: argparse.Namespace) -> dict[str, Table]:
 
 
 def _sensitivity(
-    options: argparse.Namespace, name: str, cases: dict[float, tuple[ss.Shield, Callable]], **axes: Any
+    options: argparse.Namespace,
+    name: str,
+    cases: Mapping[float, tuple[ss.Shield, Callable]],
+    **axes: Any,
 ) -> Table:
     study = study_of(options.seed, options.quick)
     curves: dict[str, list[dict[str, Any]]] = {"prior": [], "adapted": []}

@@ -90,7 +90,8 @@ class BeliefMap:
         """Do the three steps of an adaptation. If any fails, the beliefs stay as they were."""
         prior = self.prior if self.training is None else self.training.revise(self.grid)
         if self.settings.credit == "handover":
-            feedback = feedback_belief(*self.evidence, self.settings.beta, self.settings.gamma)
+            safe, unsafe = self.evidence
+            feedback = feedback_belief(safe, unsafe, self.settings.beta, self.settings.gamma)
             fused = np.where(feedback[:, 2:] < 1, fuse(np.stack([prior, feedback])), prior)
         else:
             feedback, fused = self._pool(prior)

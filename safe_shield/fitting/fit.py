@@ -97,25 +97,23 @@ class Fit:
         self,
         preset: str,
         distance: Distance | None,
-        mapping: Mapping | None,
+        own_mapping: CustomMapping | None,
         own_prior: Callable[[np.ndarray], Any] | None,
     ) -> Shield:
         exploring = self.settings.data.source == "exploration"
         calibrated = exploring or self.settings.switch.threshold is None
         episodes = self.count_episodes() if calibrated else 0
         data = self.simulate(episodes)
-        landmarks = None
-        if mapping is None:
-            mapping, landmarks = self._learn_mapping(data, distance)
+        mapping: Mapping
+        if own_mapping is None:
+            network, landmarks = self._learn_mapping(data, distance)
+            mapping, points = network, network.project(data.features)
         else:
-            dimensions = mapping(self.system, data.states[:1]).shape[1]
-            self.settings = self.settings.replace(extent=mapping.extent, dimensions=dimensions)
+            mapping, points, landmarks = own_mapping, own_mapping(self.system, data.states), None
+            self.settings = self.settings.replace(extent=own_mapping.extent, dimensions=points.shape[1])
         settings = self.settings
         grid = Grid(settings.prior.cells, settings.prior.extent, settings.embedding.dimensions)
-        learned = isinstance(mapping, NetworkMapping)
-        cells = grid.locate(
-            mapping.project(data.features) if learned else mapping(self.system, data.states)  # type: ignore[union-attr]
-        )
+        cells = grid.locate(points)
         priors = {
             margin: prior_from_labels(grid, cells, data.labels(margin), settings.prior)
             if own_prior is None
@@ -126,6 +124,7 @@ class Fit:
         report = self._calibrate(mapping, grid, priors, episodes) if calibrated else None
         margin = report.margin if report else settings.data.margins[0]
         threshold = report.threshold if report else settings.switch.threshold or 0.0
+        prior, support = priors[margin]
         stakes = Stakes(
             margin,
             crash_rate=(report and report.max_crash_rate) or USUAL_CRASH_RATE,
@@ -138,7 +137,7 @@ class Fit:
             labels = data.labels(margin)
             beliefs = belief_of(labels, settings.prior.initial_uncertainty)
             training = TrainingBeliefs(data.features, cells, labels, beliefs, settings)
-        if threshold >= (highest := priors[margin][0][:, 0].max()):
+        if threshold >= (highest := prior[:, 0].max()):
             raise ValueError(
                 f"threshold {threshold:g} closes every cell: the highest Γ_d is {highest:.3g}. Lower "
                 "it, or give each cell more evidence, with more states or fewer cells"
@@ -146,7 +145,7 @@ class Fit:
         return Shield(
             self.system,
             mapping,
-            BeliefMap.start(grid, settings.feedback, stakes, *priors[margin], training),
+            BeliefMap.start(grid, settings.feedback, stakes, prior, support, training),
             settings,
             threshold=threshold,
             probes=data.states[np.linspace(0, len(data.states) - 1, 8).astype(int)],
@@ -266,6 +265,6 @@ def _checked_prior(function: Callable[[np.ndarray], Any], grid: Grid) -> np.ndar
     beliefs = np.array(function(grid.centres()), dtype=np.float64)
     if beliefs.shape != (grid.size, 3) or (beliefs < 0).any() or not np.allclose(beliefs.sum(1), 1):
         raise ValueError(
-            f"prior must return ({grid.size}, 3) masses, each row summing to 1, got shape {beliefs.shape}"
+            f"prior must return ({grid.size}, 3) masses in rows that sum to 1, got {beliefs.shape}"
         )
     return beliefs

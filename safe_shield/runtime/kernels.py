@@ -25,7 +25,8 @@ _HEADER = 3
 FAILED = -1.0
 
 # With no reference counts to keep, these kernels cannot allocate, and do not need to.
-_kernel = njit(cache=True, nogil=True, fastmath={"contract", "reassoc"}, _nrt=False)
+_UNCOUNTED: dict[str, Any] = {"cache": True, "_nrt": False}
+_kernel = njit(nogil=True, fastmath={"contract", "reassoc"}, **_UNCOUNTED)
 
 
 def pack(layers: list[tuple[np.ndarray, np.ndarray]], scaling: np.ndarray, squash: float) -> np.ndarray:
@@ -48,10 +49,10 @@ def _hidden(inputs: np.ndarray, weights: np.ndarray, out: np.ndarray) -> None:
             out[j] += (a * weights[at + j] + b * weights[at + width + j]) + (
                 c * weights[at + u(2) * width + j] + d * weights[at + u(3) * width + j]
             )
-    for i in range(rows - rows % u(4), rows):
-        a = inputs[i]
+    for row in range(rows - rows % u(4), rows):
+        a = inputs[row]
         for j in range(width):
-            out[j] += a * weights[i * width + j]
+            out[j] += a * weights[row * width + j]
     for j in range(width):
         out[j] = np.float32(0) if out[j] < 0 else out[j]
 
@@ -94,7 +95,7 @@ def project_all(features: np.ndarray, network: np.ndarray, out: np.ndarray) -> N
             out[row, axis] = scratch[axis]
 
 
-@njit(cache=True, _nrt=False)  # It keeps the GIL, which guards the scratch space in `packed`.
+@njit(**_UNCOUNTED)  # It keeps the GIL, which guards the scratch space in `packed`.
 def _query(packed: np.ndarray, features: np.ndarray) -> float:
     cells, extent, scratch_at, network_at = int(packed[0]), packed[1], int(packed[2]), int(packed[3])
     point, network = packed[scratch_at:network_at].view(np.float32), packed[network_at:].view(np.float32)
@@ -108,7 +109,7 @@ def _query(packed: np.ndarray, features: np.ndarray) -> float:
     return packed[4 + index] if dimensions else 0.0
 
 
-@njit(cache=True, _nrt=False)
+@njit(**_UNCOUNTED)
 def _all_finite(state: np.ndarray) -> bool:
     finite = True
     for i in range(len(state)):

@@ -55,8 +55,8 @@ class SharedShieldVectorEnv(gym.vector.VectorWrapper):
     def __init__(self, env: gym.vector.VectorEnv, shield: Shield) -> None:
         super().__init__(env)
         self.shield = shield
-        self._workers: Any = env.unwrapped
-        self._hub = ShieldHub(shield, self._workers.call)
+        workers: Any = env.unwrapped
+        self._workers, self._hub = workers, ShieldHub(shield, workers.call)
 
     def reset(self, **keywords: Any) -> tuple[Any, dict[str, Any]]:
         self._hub.send()
