@@ -14,6 +14,7 @@ import joblib
 import numpy as np
 from baselines import beyond_limits, plain_classifier, simulate_every_step, tuned_limits
 from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, quadcopter, run_sections
+from matplotlib.figure import Figure
 
 import safe_shield as ss
 from safe_shield.agents import evaluate, train
@@ -122,6 +123,22 @@ def elsewhere_section(options: argparse.Namespace) -> dict[str, Table]:
     return {"Other explorers and plants": table}
 
 
+def plot_fronts(curves: dict[str, Table]) -> Figure:
+    """Draw each rule's best settings: those that none of its others beats on both scores."""
+    fronts = {}
+    for name, curve in curves.items():
+        rows = sorted(curve.values(), key=lambda row: -row["freedom"])
+        least = np.minimum.accumulate([row["crash_rate"] for row in rows])
+        fronts[name] = [row for i, row in enumerate(rows) if i == 0 or least[i] < least[i - 1]]
+    figure = plot_curves(fronts, "freedom", ["crash_rate"])
+    (axes,) = figure.axes
+    axes.set_yscale("symlog", linthresh=1e-3)
+    axes.set(ylim=(-1e-4, 1.5), xlim=(0, 1.02), title="Perturbed quadcopter, frozen shields")
+    axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    axes.lines[-1].set_markersize(9)
+    return figure
+
+
 def baselines(options: argparse.Namespace) -> dict[str, Table]:
     seed, quick = options.seed, options.quick
     bench, shield = benchmark(PERTURBED, seed, quick), fitted(seed, quick)
@@ -154,21 +171,14 @@ def baselines(options: argparse.Namespace) -> dict[str, Table]:
         "tuned limits": {f"{each}": beyond_limits(features, each) for each in tuned_limits(nominal)},
         "plain classifier": sweep(classifier.predict_proba(features)[:, 1], [*levels, 0.99, 0.995]),
         "simulate every step": {f"margin {h}": closed for h, (closed, _) in looks.items()},
-        "no shield": {"": np.zeros(len(states), bool)},
+        "no shield": {"as it is": np.zeros(len(states), bool)},
         "default, as calibrated": sweep(shield.safety(states), [shield.threshold]),
     }
     curves = {
         name: {setting: bench.judge(closed).as_dict() for setting, closed in points.items()}
         for name, points in rules.items()
     }
-    figure = plot_curves(
-        {name: list(c.values()) for name, c in curves.items()}, "freedom", ["crash_rate"]
-    )
-    figure.axes[0].set_yscale("symlog", linthresh=1e-3)
-    figure.axes[0].set(ylim=(-1e-4, 1.5), xlim=(0.3, 1.02), title="Perturbed quadcopter, frozen shields")
-    figure.axes[0].yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
-    figure.axes[0].lines[-1].set(markersize=11, markerfacecolor="none")
-    figure.savefig(options.out / "crashes_and_freedom.png", dpi=110)
+    plot_fronts(curves).savefig(options.out / "crashes_and_freedom.png", dpi=100)
 
     table = {f"{name}, {at}": row for name, curve in curves.items() for at, row in curve.items()}
     table["paper's preset, adapting, last 1,000"] = bench.run(paper, adapt=True).last(1000).as_dict()

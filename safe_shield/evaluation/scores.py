@@ -22,7 +22,7 @@ def held_out_scores(safety: np.ndarray, safe: np.ndarray, threshold: float) -> d
         "states": len(safe),
         "accepted": taken,
         "auc": auc,
-        "auc_interval": (auc - radius, auc + radius),
+        "auc_interval": (max(auc - radius, 0.0), min(auc + radius, 1.0)),
         "brier": float(brier_score_loss(safe, safety.clip(0, 1))),
         "unsafe_among_accepted": wrong / taken if taken else None,
         "unsafe_among_accepted_interval": rate_interval(wrong, taken),

@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.patheffects import withStroke
 
 from safe_shield.plots.style import SAFE, SCALE, UNSAFE, panels
 from safe_shield.runtime.shield import Shield
 
 _LAYERS = {"prior": "Prior", "feedback": "Feedback", "fused": "Fused"}
-_CONTOUR = "#d00000"
+_CONTOUR = "white"  # Distinct from all of the scale, whatever colours a reader can tell apart.
 
 
 def _frame(axes: Any, shield: Shield, title: str) -> None:
@@ -27,14 +28,17 @@ def _draw_map(axes: Any, shield: Shield, layer: str, title: str) -> Any:
     if (is_open := cells > shield.threshold).any() and not is_open.all():
         # Enlarged first, so that the contour follows the cells' edges.
         outline = np.kron(is_open, np.ones((6, 6)))
-        axes.contour(outline, [0.5], colors=_CONTOUR, linewidths=0.9, origin="lower", extent=extent)
+        axes.contour(outline, [0.5], colors=_CONTOUR, linewidths=0.7, origin="lower", extent=extent)
     _frame(axes, shield, title)
     return image
 
 
 def _finish(figure: Figure, image: Any, axes: Any, extra: list[Any] | None = None) -> Figure:
     figure.colorbar(image, ax=axes, label=r"$\Gamma_d$, belief that the state is safe", shrink=0.8)
-    edge = Line2D([], [], color=_CONTOUR, label=r"edge of the open cells, $\Gamma_d = p_t$")
+    outline = [withStroke(linewidth=5, foreground="#444444")]
+    edge = Line2D(
+        [], [], color=_CONTOUR, path_effects=outline, label=r"edge of the open cells, $\Gamma_d = p_t$"
+    )
     figure.legend(handles=[edge, *(extra or [])], loc="outside lower center", ncols=2, frameon=False)
     return figure
 
@@ -46,8 +50,8 @@ def plot_safe_region(shield: Shield) -> Figure:
     image, log = _draw_map(axes, shield, "fused", title), shield.feedback.arrays()
     points, good = shield.project(log["state"])[:, :2], log["outcome"] == "recovered"
     kinds = {
-        "hand-over, recovered": (good, {"s": 9, "c": "white", "edgecolors": "black", "lw": 0.4}),
-        "hand-over, failed": (~good, {"s": 45, "c": "black", "marker": "X", "edgecolors": "white"}),
+        "hand-over, recovered": (good, {"s": 5, "c": "black", "lw": 0}),
+        "hand-over, failed": (~good, {"s": 45, "c": "white", "marker": "X", "edgecolors": "black"}),
     }
     marks = [
         axes.scatter(*points[rows].T, label=f"{label} ({rows.sum():,})", **style)
