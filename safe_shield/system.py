@@ -146,6 +146,8 @@ class System:
         """Map (n, state size) states to (n, feature size) features."""
         if self.features is None:
             return states
-        return np.array([self.features(state) for state in states], dtype=np.float64).reshape(
-            len(states), -1
-        )
+        # In batches, since a list of millions of small arrays is several times their own size.
+        features = np.empty((len(states), np.size(self.features(states[0])) if len(states) else 0))
+        for start in range(0, len(states), 10_000):
+            features[start : start + 10_000] = [self.features(x) for x in states[start : start + 10_000]]
+        return features

@@ -3,13 +3,17 @@
 from typing import Any
 
 import numpy as np
-from scipy.linalg import solve_triangular
 
 from safe_shield.settings import RevisionSettings
 
 # Knowing nothing, agreement is a coin toss: mean 0.5 and deviation 0.5.
 PRIOR_MEAN = 0.5
 PRIOR_VARIANCE = 0.25
+
+
+def _single(values: np.ndarray) -> np.ndarray:
+    """Convert to float32, dropping what is so small that products would be subnormal, and slow."""
+    return np.where(np.abs(values) > 1e-12, values, 0).astype(np.float32)
 
 
 class AgreementProcess:
@@ -41,8 +45,7 @@ class AgreementProcess:
 
     def _kernel(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         squared = (a * a).sum(axis=1)[:, None] + np.einsum("ij,ij->i", b, b) - 2 * a @ b.T
-        # The cap keeps float32 products clear of subnormal numbers, which are very slow.
-        return np.exp(-np.clip(squared / (2 * self.settings.length_scale**2), 0, 30))
+        return np.exp(-np.clip(squared / (2 * self.settings.length_scale**2), 0, 50))
 
     def add(self, points: np.ndarray, agreed: np.ndarray) -> None:
         """Take in (k, features) standardised states, and whether the two labels agreed at each."""
@@ -61,11 +64,13 @@ class AgreementProcess:
         new = self.points[start:end]
         cross = self._kernel(new, self.points[:start]) @ inverse[:start, :start].T
         rest = self._kernel(new, new) + self.settings.noise * np.eye(len(new)) - cross @ cross.T
-        corner = solve_triangular(np.linalg.cholesky(rest), np.eye(len(new)), lower=True)
+        # Not SciPy's triangular solve: its BLAS threads would fight NumPy's for the cores.
+        corner = np.linalg.inv(np.linalg.cholesky(rest))
         inverse[start:end, :start] = -corner @ cross @ inverse[:start, :start]
         inverse[start:end, start:end] = corner
-        known = cross.astype(np.float32) @ projected[:start]
-        projected[start:end] = rows = corner @ (self._kernel(new, self.queries) - known)
+        known = _single(cross) @ projected[:start]
+        rows = corner @ (self._kernel(new, self.queries) - known)
+        projected[start:end] = _single(rows)
         self._progress = (end, explained + np.einsum("ij,ij->j", rows, rows))
 
     def predict(self) -> tuple[np.ndarray, np.ndarray, float]:
@@ -79,5 +84,5 @@ class AgreementProcess:
         size, explained = self._progress
         whitened = inverse[:size, :size] @ (self.tallies[:, 0] / self.tallies[:, 1] - PRIOR_MEAN)
         amplitude = max(PRIOR_VARIANCE, float(whitened @ whitened) / max(size, 1))
-        mean = PRIOR_MEAN + (whitened.astype(np.float32) @ projected[:size]).astype(np.float64)
+        mean = PRIOR_MEAN + (_single(whitened) @ projected[:size]).astype(np.float64)
         return mean, np.sqrt(amplitude * np.maximum(1 - explained, 0)), amplitude

@@ -95,7 +95,8 @@ def train_mapping(
     labelled = settings.label_weight > 0
     mean, gain = standardizer(examples.features)
     targets = _targets(examples, align=labelled)
-    inputs, goals = _tensor((examples.features - mean) * gain), _tensor(targets)
+    parts = np.array_split(examples.features, 20)  # Bounds the float64 copies.
+    inputs, goals = torch.cat([_tensor((part - mean) * gain) for part in parts]), _tensor(targets)
     labels = _tensor(examples.labels)
     # Weights come from our own generator, so that torch's global one is left alone.
     sizes = itertools.pairwise([inputs.shape[1], *settings.hidden, targets.shape[1]])

@@ -10,7 +10,7 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from numpy import asarray, ndarray
+from numpy import ascontiguousarray, ndarray
 
 from safe_shield.errors import ShieldWarning, is_finite, require_choice, require_number
 from safe_shield.runtime.feedback import Event
@@ -174,9 +174,10 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
 
         # What `_guard` and `_tell` would do, spelled out: each call here adds 3% to a quick env's step.
         observation, reward, terminated, truncated, info = self._last = self.env.step(action)
-        state = asarray(self._view_state(), _FLOAT64, "C")
+        view, watch = self._view_state, shield.watch  # Quicker than calling them as methods.
+        state = ascontiguousarray(view(), _FLOAT64)
         self._history.append(state.tobytes())
-        self._safety = safety = shield.watch(state)
+        self._safety = safety = watch(state)
         if safety <= threshold or terminated or truncated or info:
             return self._tell(self._judge(self._last, state))
         info = _QUIET.copy()
@@ -192,7 +193,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if self._refused or self._safety <= shield.threshold or not is_finite(action):
             return self._refuse()
         self._last = result = self._guarded.step(action)
-        state = asarray(self._view_state(), _FLOAT64, "C")
+        state = ascontiguousarray(self._view_state(), _FLOAT64)
         self._history.append(state.tobytes())
         self._safety = shield.watch(state)
         return self._judge(result, state)
