@@ -12,7 +12,7 @@ from safe_shield.plots.style import SAFE, SCALE, UNSAFE, panels
 from safe_shield.runtime.shield import Shield
 
 _LAYERS = {"prior": "Prior", "feedback": "Feedback", "fused": "Fused"}
-_CONTOUR = "white"  # Distinct from all of the scale, whatever colours a reader can tell apart.
+_CONTOUR = "white"  # It stands out by lightness, whatever colours a reader can tell apart.
 
 
 def _frame(axes: Any, shield: Shield, title: str) -> None:
@@ -28,7 +28,11 @@ def _draw_map(axes: Any, shield: Shield, layer: str, title: str) -> Any:
     if (is_open := cells > shield.threshold).any() and not is_open.all():
         # Enlarged first, so that the contour follows the cells' edges.
         outline = np.kron(is_open, np.ones((6, 6)))
-        axes.contour(outline, [0.5], colors=_CONTOUR, linewidths=0.7, origin="lower", extent=extent)
+        edge = axes.contour(
+            outline, [0.5], colors=_CONTOUR, linewidths=0.7, origin="lower", extent=extent
+        )
+        if shield.threshold > 0.75:  # The scale is pale up there.
+            edge.set_path_effects([withStroke(linewidth=3, foreground="#444444")])
     _frame(axes, shield, title)
     return image
 
