@@ -3,6 +3,8 @@
 import itertools
 import time
 import warnings
+from collections.abc import Mapping
+from typing import Any
 
 import joblib
 import numpy as np
@@ -12,7 +14,7 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from safe_shield import System
-from safe_shield.evaluation.exploration import ExplorationBenchmark, Score
+from safe_shield.evaluation.exploration import ExplorationBenchmark
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import open_session
@@ -35,16 +37,20 @@ def beyond_limits(features: np.ndarray, limits: Limits) -> np.ndarray:
     return (tilt > limits[0]) | (tumbling > limits[1]) | (sinking > limits[2])
 
 
+def best_settings(scores: Mapping[Any, Mapping[str, Any]]) -> list[Any]:
+    """Return the settings that no other beats on both crash rate and freedom, freest first."""
+    ranked = sorted(scores, key=lambda setting: -scores[setting]["freedom"])
+    least = np.minimum.accumulate([scores[setting]["crash_rate"] for setting in ranked])
+    return [setting for i, setting in enumerate(ranked) if i == 0 or least[i] < least[i - 1]]
+
+
 def tuned_limits(nominal: ExplorationBenchmark) -> list[Limits]:
     """Search a grid of limits on the nominal plant, and return those that no others beat."""
     features = nominal.system.features_of(nominal.unshielded.states)
     grid = itertools.product((0.3, 0.45, 0.6, 0.75, 0.9), (1.5, 2.5, 3.5, 5.0), (0.75, 1.25, 2.0))
-    scores: dict[Limits, Score] = {
-        limits: nominal.judge(beyond_limits(features, limits)) for limits in grid
-    }
-    ranked = sorted(scores, key=lambda limits: -scores[limits].freedom)
-    best = np.minimum.accumulate([scores[limits].crash_rate for limits in ranked])
-    front = [limits for i, limits in enumerate(ranked) if i == 0 or best[i] < best[i - 1]]
+    front = best_settings(
+        {each: nominal.judge(beyond_limits(features, each)).as_dict() for each in grid}
+    )
     # A plant that differs needs tighter limits than the nominal one does.
     return front + [tuple(round(f * x, 2) for x in front[-1]) for f in (0.85, 0.7)]
 

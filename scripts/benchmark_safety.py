@@ -12,7 +12,7 @@ from typing import Any
 import gymnasium as gym
 import joblib
 import numpy as np
-from baselines import beyond_limits, plain_classifier, simulate_every_step, tuned_limits
+from baselines import best_settings, beyond_limits, plain_classifier, simulate_every_step, tuned_limits
 from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, quadcopter, run_sections
 from matplotlib.figure import Figure
 
@@ -125,11 +125,7 @@ def elsewhere_section(options: argparse.Namespace) -> dict[str, Table]:
 
 def plot_fronts(curves: dict[str, Table]) -> Figure:
     """Draw each rule's best settings: those that none of its others beats on both scores."""
-    fronts = {}
-    for name, curve in curves.items():
-        rows = sorted(curve.values(), key=lambda row: -row["freedom"])
-        least = np.minimum.accumulate([row["crash_rate"] for row in rows])
-        fronts[name] = [row for i, row in enumerate(rows) if i == 0 or least[i] < least[i - 1]]
+    fronts = {name: [curve[at] for at in best_settings(curve)] for name, curve in curves.items()}
     figure = plot_curves(fronts, "freedom", ["crash_rate"])
     (axes,) = figure.axes
     axes.set_yscale("symlog", linthresh=1e-3)

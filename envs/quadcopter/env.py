@@ -11,10 +11,11 @@ from safe_shield.errors import require_choice, require_number
 _LARGEST = float(np.finfo(np.float32).max)
 
 
-def _four_numbers(action: Any) -> np.ndarray:
-    numbers = np.asarray(action, dtype=np.float64)
-    if numbers.shape != (4,):
-        raise ValueError(f"the quadcopter's action must have shape (4,), got {numbers.shape}")
+def checked(name: str, value: Any, shape: tuple[int]) -> np.ndarray:
+    """Return `value` as float64 if it has this shape, since the kernels check no bounds."""
+    numbers = np.asarray(value, dtype=np.float64)
+    if numbers.shape != shape:
+        raise ValueError(f"the quadcopter's {name} must have shape {shape}, got {numbers.shape}")
     return numbers
 
 
@@ -74,9 +75,7 @@ class QuadcopterEnv(gym.Env):
 
     @state.setter
     def state(self, value: Any) -> None:
-        state = np.array(value, dtype=np.float64)
-        if state.shape != (12,):
-            raise ValueError(f"the quadcopter's state must have shape (12,), got {state.shape}")
+        state = checked("state", value, (12,)).copy()
         physics.normalize_angles(state)
         self._state = state
 
@@ -100,7 +99,7 @@ class QuadcopterEnv(gym.Env):
         observation = np.empty(tasks.OBSERVATION_SIZE, np.float32)
         self._state, reward, crashed = tasks.fly(
             self._state,
-            _four_numbers(action),
+            checked("action", action, (4,)),
             self.mass,
             self.max_lift,
             self._route,
@@ -134,7 +133,7 @@ class ThrustBand(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
 
     def action(self, action: Any) -> np.ndarray:
         speeds = np.empty(4)
-        physics.band_speeds(_four_numbers(action), self.band, speeds)
+        physics.band_speeds(checked("action", action, (4,)), self.band, speeds)
         return speeds
 
 

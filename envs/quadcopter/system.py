@@ -3,13 +3,13 @@
 import functools
 import itertools
 import math
-from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
 from safe_shield.envs.quadcopter import physics
 from safe_shield.envs.quadcopter.batched import QuadcopterSimulator
+from safe_shield.envs.quadcopter.env import checked
 from safe_shield.envs.quadcopter.physics import climb_rate, kernel, up_in_body
 from safe_shield.system import System
 
@@ -17,13 +17,13 @@ from safe_shield.system import System
 def pid_controller(state: np.ndarray) -> np.ndarray:
     """Return the four motor speeds that level the quadcopter and lift it towards 2 m."""
     speeds = np.empty(4)
-    physics.pid_speeds(_twelve_numbers(state), speeds)
+    physics.pid_speeds(checked("state", state, (12,)), speeds)
     return speeds
 
 
 def is_hovering(state: np.ndarray) -> bool:
     """Roll and pitch under 0.1 rad, rates under 0.2 rad/s, vertical speed under 0.2 m/s."""
-    return physics.is_level_and_still(_twelve_numbers(state))
+    return physics.is_level_and_still(checked("state", state, (12,)))
 
 
 @kernel
@@ -52,13 +52,6 @@ def safety_features(state: np.ndarray) -> np.ndarray:
     out[11] = math.sqrt(state[9] ** 2 + state[10] ** 2)
     out[12] = math.acos(up[2])
     return out
-
-
-def _twelve_numbers(state: Any) -> np.ndarray:
-    numbers = np.asarray(state, dtype=np.float64)
-    if numbers.shape != (12,):
-        raise ValueError(f"the quadcopter's state must have shape (12,), got {numbers.shape}")
-    return numbers
 
 
 def sample_states(rng: np.random.Generator, count: int, *, small: bool = False) -> np.ndarray:

@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_shield.beliefs.dsaf import BeliefMap
 from safe_shield.beliefs.grid import OFF_GRID
-from safe_shield.errors import ShieldWarning, is_finite, require_count, require_number
+from safe_shield.errors import ShieldWarning, is_finite, require_number
 from safe_shield.runtime import kernels
 from safe_shield.runtime.feedback import Event, FeedbackLog
 from safe_shield.runtime.mapping import CustomMapping, Mapping, NetworkMapping
@@ -103,7 +103,6 @@ class Shield:
 
     @update_every.setter
     def update_every(self, value: int) -> None:
-        require_count("update_every", value, 1)
         self.settings = self.settings.replace(update_every=value)
 
     def safety(self, states: Any) -> Any:
