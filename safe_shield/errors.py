@@ -2,6 +2,7 @@
 
 import math
 import numbers
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -18,6 +19,11 @@ class ShieldFileError(ValueError):
 
 class ShieldWarning(UserWarning):
     """The shield carries on, but not as well as it was asked to."""
+
+
+def warn(message: str) -> None:
+    """Give a `ShieldWarning`."""
+    warnings.warn(message, ShieldWarning, stacklevel=3)
 
 
 def require_number(
@@ -54,12 +60,17 @@ def require_choice(name: str, value: Any, choices: Any) -> None:
 
 def is_finite(value: Any) -> bool:
     """Tell whether a state, or an action of any space, is free of NaN and infinity."""
-    if type(value) is np.ndarray and value.ndim == 1 and len(value) <= 32:
-        return math.isfinite(sum(value.tolist()))  # Several times quicker than a ufunc here.
-    if isinstance(value, int | np.integer | str):
+    if type(value) is np.ndarray:
+        try:
+            if value.size <= 32 and math.isfinite(sum(value.tolist())):
+                return True  # Several times quicker than a ufunc, for a short vector.
+        except (TypeError, ValueError):
+            if value.dtype.kind == "O":
+                return is_finite(value.ravel().tolist())
+    elif isinstance(value, int | np.integer | str):
         return True
-    if isinstance(value, Mapping):
+    elif isinstance(value, Mapping):
         return all(map(is_finite, value.values()))
-    if isinstance(value, tuple | list):
-        return all(map(is_finite, value))
+    elif isinstance(value, tuple | list):  # A graph with no edges holds None.
+        return all(part is None or is_finite(part) for part in value)
     return bool(np.isfinite(np.asarray(value, dtype=np.float64)).all())

@@ -7,6 +7,7 @@ of them can be given to `fit_shield` as a keyword.
 import dataclasses
 import difflib
 import math
+from collections.abc import Collection
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +37,7 @@ class DataSettings:
         spread_starts: Start most training episodes away from where the env does.
         cross_starts: Make some of those starts by mixing the entries of two states. Turn it off if
             the env cannot take such a mix.
+        resumed_starts: Also train on, and check, episodes that go on where recoveries leave the plant.
         margins: Candidates for h. A state is safe if the backup still succeeds h steps later.
         budget: Seconds that a fit may take on two cores.
     """
@@ -49,6 +51,7 @@ class DataSettings:
     cross_starts: bool = True
     margins: tuple[int, ...] = (0,)
     budget: float = 180.0
+    resumed_starts: bool = False
 
     def __post_init__(self) -> None:
         require_choice("source", self.source, ("samples", "exploration"))
@@ -59,6 +62,7 @@ class DataSettings:
         require_choice("use_variants", self.use_variants, (False, True))
         require_choice("spread_starts", self.spread_starts, (False, True))
         require_choice("cross_starts", self.cross_starts, (False, True))
+        require_choice("resumed_starts", self.resumed_starts, (False, True))
         _require_counts("margins", self.margins, 0, min(self.horizon - 1, 1000))
         require_number("budget", self.budget, 0, ends="()")
 
@@ -110,6 +114,8 @@ class NetworkSettings:
         withheld_share: Share of the states that only the grid counts. The network cannot have
             learned them by heart, so they keep the cells honest.
         guard_range: Treat features outside the range that the fit saw as unknown.
+        candidates: Mappings that are trained on the same states. Held-out episodes pick the freest.
+        landmark_weight: Weight of the landmarks' positions, from DTW and t-SNE, in the loss.
     """
 
     hidden: tuple[int, ...] = (128, 128)
@@ -120,6 +126,8 @@ class NetworkSettings:
     hard_share: float = 0.0
     withheld_share: float = 0.0
     guard_range: bool = False
+    candidates: int = 1
+    landmark_weight: float = 1.0
 
     def __post_init__(self) -> None:
         _require_counts("hidden", self.hidden, 1, 1024)
@@ -127,6 +135,10 @@ class NetworkSettings:
         require_count("batch_size", self.batch_size, 1)
         require_number("learning_rate", self.learning_rate, 0, 1, ends="(]")
         require_number("label_weight", self.label_weight, 0)
+        require_count("candidates", self.candidates, 1, 16)
+        require_number(
+            "landmark_weight", self.landmark_weight, 0, ends="[)" if self.label_weight else "()"
+        )
         require_number("hard_share", self.hard_share, 0, 0.9)
         require_number("withheld_share", self.withheld_share, 0, 0.9)
         require_choice("guard_range", self.guard_range, (False, True))
@@ -243,10 +255,11 @@ class ThresholdSettings:
     Attributes:
         threshold: p_t. None chooses it on held-out episodes.
         max_crash_rate: The share of exploring episodes that may crash, at 95% confidence. None
-            asks for 0.2%, or for what three crashes among the held-out episodes show, if that is more.
+            asks for 0.2%. If the held-out episodes are too few to show that, up to three of them may
+            crash while the bound stays within 1%, and otherwise none.
         reserve: An allowance for a real plant that differs. From the loosest threshold that meets
             `max_crash_rate`, p_t is raised until hand-overs come earlier by this share of an
-            average episode, less one step.
+            average episode, less one step. A twin's measured error takes its place.
     """
 
     threshold: float | None = 0.5
@@ -264,6 +277,24 @@ class ThresholdSettings:
 
 
 @dataclass(frozen=True)
+class TwinSettings:
+    """The twin, which learns the real plant from ordinary steps.
+
+    Attributes:
+        twin: Whether there is one.
+        revision_budget: Seconds on one core that revising the prior on the twin may take. A simulator
+            too slow for it, or 0, leaves the prior as fitted.
+    """
+
+    twin: bool = False
+    revision_budget: float = 40.0
+
+    def __post_init__(self) -> None:
+        require_choice("twin", self.twin, (False, True))
+        require_number("revision_budget", self.revision_budget, 0)
+
+
+@dataclass(frozen=True)
 class Settings:
     """All the groups."""
 
@@ -274,6 +305,7 @@ class Settings:
     revision: RevisionSettings = field(default_factory=RevisionSettings)
     feedback: FeedbackSettings = field(default_factory=FeedbackSettings)
     switch: ThresholdSettings = field(default_factory=ThresholdSettings)
+    learning: TwinSettings = field(default_factory=TwinSettings)
 
     def __post_init__(self) -> None:
         prior, threshold = self.prior, self.switch.threshold
@@ -318,6 +350,48 @@ class Settings:
         )
 
 
+def ignored_settings(
+    settings: Settings,
+    given: Collection[str],
+    *,
+    own_mapping: bool = False,
+    own_prior: bool = False,
+    sampled: bool = False,
+) -> dict[str, str]:
+    """Return those of the `given` names that have no effect among these settings, with the reason."""
+    data, calibrated = settings.data, settings.switch.threshold is None
+    exploring, by_lead_up = data.source == "exploration", settings.feedback.credit == "lead_up"
+    rules = [
+        (exploring, "source='samples'", ["states"]),
+        (not (exploring or calibrated), "source='exploration'", ["episodes", "budget"]),
+        (not exploring, "source='exploration'", ["resumed_starts", "twin", "revision_budget"]),
+        (not settings.learning.twin, "twin=True", ["revision_budget"]),
+        (not data.spread_starts, "spread_starts=True", ["cross_starts"]),
+        (not settings.revision.revise, "revise=True", [*vars(settings.revision)][1:]),
+        (by_lead_up, "credit='handover'", ["beta", "gamma"]),
+        (not by_lead_up, "credit='lead_up'", ["reach", "prior_strength"]),
+        (not calibrated, "threshold=None", ["reserve"]),
+        (not settings.network.label_weight, "label_weight above 0", ["hard_share", "withheld_share"]),
+        (not (exploring or calibrated), "held-out episodes", ["candidates"]),
+        (sampled and not exploring, "source='exploration'", ["spread_starts", "cross_starts"]),
+        (sampled and not (exploring or calibrated), "source='exploration'", ["horizon"]),
+        ("distance" in given, "DTW, and not your own distance", ["trajectory_points"]),
+        (data.episodes is not None, "episodes=None", ["budget"]),
+        (
+            own_mapping,
+            "the learned mapping",
+            [*vars(settings.embedding), *vars(settings.network), "extent", "distance"],
+        ),
+        (own_prior, "the simulated prior", ["min_count", "empty_belief", "smoothing", "caution"]),
+    ]
+    return {
+        name: f"it needs {needed}"
+        for idle, needed, names in rules
+        for name in given
+        if idle and name in names
+    }
+
+
 def require_setting(name: str) -> None:
     """Refuse a name that is no setting, and suggest the nearest that is."""
     if name not in (known := Settings().as_dict()):
@@ -354,5 +428,8 @@ PRESETS = {
         revise=False,
         credit="lead_up",
         threshold=None,
+        twin=True,
+        candidates=3,
+        resumed_starts=True,
     ),
 }

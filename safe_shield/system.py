@@ -1,75 +1,45 @@
 """What the shield needs to know about a plant and its backup controller."""
 
+import copy
+import dataclasses
 import functools
-from collections.abc import Callable, Sequence
-from dataclasses import KW_ONLY, dataclass
-from typing import TYPE_CHECKING, Any
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.access import (
+    blow_up_counters,
+    find_layer,
+    find_state,
+    is_mujoco,
+    keep_observations,
+    layers_of,
+    observed_state,
+    restore_state,
+)
 from safe_shield.errors import BadSystemError, is_finite, require_count
+from safe_shield.protocols import Simulator
+from safe_shield.taps import Step
 
-if TYPE_CHECKING:
-    from safe_shield.simulation.simulator import Simulator
+__all__ = ["PlantView", "System", "find_layer", "find_state", "layers_of", "restore_state"]
 
-_ADD_ACCESSORS = "pass get_state=lambda env: ... and set_state=lambda env, state: ... to System"
-
-
-def _is_mujoco(plant: Any) -> bool:
-    return hasattr(plant, "init_qpos") and hasattr(plant, "set_state")
+_FLOAT64 = np.dtype(np.float64)
 
 
-def find_state(env: gym.Env) -> np.ndarray:
-    """Copy `unwrapped.state` of a classic-control env, or qpos then qvel of a MuJoCo env."""
-    plant: Any = env.unwrapped
-    if _is_mujoco(plant):
-        return np.concatenate([plant.data.qpos, plant.data.qvel])
-    state = getattr(plant, "state", None)
-    if state is None or callable(state):
-        raise BadSystemError(f"cannot find the state of {type(plant).__name__}: {_ADD_ACCESSORS}")
-    return np.array(state, dtype=np.float64)
-
-
-def restore_state(env: gym.Env, state: np.ndarray) -> None:
-    """Put a classic-control or MuJoCo env into a state that `find_state` returned."""
-    plant: Any = env.unwrapped
-    state = np.array(state, dtype=np.float64)
-    if _is_mujoco(plant):
-        plant.set_state(state[: plant.model.nq], state[plant.model.nq :])
-    elif hasattr(plant, "state"):
-        plant.state = state
-        if hasattr(plant, "steps_beyond_terminated"):  # CartPole remembers that it fell.
-            plant.steps_beyond_terminated = None
-    else:
-        raise BadSystemError(f"cannot set the state of {type(plant).__name__}: {_ADD_ACCESSORS}")
-
-
-def find_layer(env: gym.Env, layer: type | Callable[[gym.Env], gym.Env] | None) -> gym.Env:
-    """Return the layer of `env` that a wrapper class or a function names; None is `unwrapped`."""
-    if layer is None:
-        return env.unwrapped
-    if not isinstance(layer, type):
-        return layer(env)
-    for candidate in layers_of(env):
-        if isinstance(candidate, layer):
-            return candidate
-    raise BadSystemError(f"backup_layer is {layer.__name__}, but {env} has no such layer")
-
-
-def layers_of(env: gym.Env) -> list[gym.Env]:
-    """List `env` and every layer inside it, outermost first."""
-    layers = [env]
-    while isinstance(layers[-1], gym.Wrapper):
-        layers.append(layers[-1].env)
-    return layers
+class ReadyParameters(dict[str, tuple[float, float, float]]):
+    """The parameters of a system that we ship. They lapse if it is given a `make_env` without them."""
 
 
 @dataclass(frozen=True)
 class System:
     """A nominal simulator, a backup controller, and what counts as saved and as lost.
 
-    A state is a flat float64 array. Functions of a state must not change it.
+    Only `make_env` is needed. A fit uses whatever else is given and finds the rest, and
+    `shield.system` is the result. A state is a flat float64 array, which functions must not change.
 
     Args:
         make_env: Builds a new nominal simulator, wrapped as the agent sees it.
@@ -77,11 +47,18 @@ class System:
             method, that is called at each hand-over.
         recovered: state -> whether the backup has finished its job.
         failed: state -> whether the system has crashed. By default, whether the env terminates.
-        get_state: unwrapped env -> state. Found by itself for classic control and MuJoCo.
-        set_state: (unwrapped env, state) -> None. Only ever called on simulators.
+        failed_step: (reward, terminated, info) of a step of the backup's layer -> whether it was a
+            crash. For envs that also terminate on success.
+        get_state: unwrapped env -> state. Found by itself for classic control and MuJoCo. For other
+            envs the state is the observation, flattened.
+        set_state: (unwrapped env, state) -> None. Only ever called on simulators. Where there is
+            none, states are reached by replaying a seed and actions, and there is no twin.
+        parameters: Keywords of `make_env` that the twin estimates, each with its (lowest, nominal,
+            highest) value.
         sample_states: (numpy Generator, n) -> (n, state size) start states for fitting.
         features: state -> the vector that the shield looks at. Drop what does not matter, and
-            encode angles. By default, the state itself. A numba function is the quickest.
+            encode angles. By default, the entries that safety depends on.
+            A numba function is the quickest.
         variants: More `make_env` functions, for plants that differ a little from the nominal one.
             Without them, a Box of actions is varied by making the actuators 10% weaker and stronger.
         simulator: (system, env) -> a batched `Simulator` that does what that env and the controller do.
@@ -92,13 +69,15 @@ class System:
         name: Ties a shield file to this system. By default, the class name of the unwrapped env.
     """
 
-    make_env: Callable[[], gym.Env]
-    controller: Callable[[np.ndarray], Any]
-    recovered: Callable[[np.ndarray], Any]
+    make_env: Callable[..., gym.Env]
+    controller: Callable[[np.ndarray], Any] = None  # type: ignore[assignment]
+    recovered: Callable[[np.ndarray], Any] = None  # type: ignore[assignment]
     failed: Callable[[np.ndarray], Any] | None = None
     _: KW_ONLY
+    failed_step: Callable[[float, bool, dict[str, Any]], Any] | None = None
     get_state: Callable[[Any], Any] = find_state
-    set_state: Callable[[Any, np.ndarray], Any] = restore_state
+    set_state: Callable[[Any, np.ndarray], Any] | None = restore_state
+    parameters: Mapping[str, tuple[float, float, float]] = field(default_factory=dict, hash=False)
     sample_states: Callable[[np.random.Generator, int], np.ndarray] | None = None
     features: Callable[[np.ndarray], Any] | None = None
     variants: Sequence[Callable[[], gym.Env]] = ()
@@ -114,12 +93,15 @@ class System:
                 "make_env must be a function that builds a new env, such as "
                 f"lambda: gym.make('CartPole-v1'), got {self.make_env!r}"
             )
-        required = ("make_env", "controller", "recovered", "get_state", "set_state")
-        optional = ("failed", "sample_states", "features", "simulator", "backup_layer")
-        for name in required + optional:
+        required = ("make_env", "get_state")
+        optional = ("controller", "recovered", "failed", "failed_step", "set_state", "sample_states")
+        for name in (*required, *optional, "features", "simulator", "backup_layer"):
             value = getattr(self, name)
             if not callable(value) and (name in required or value is not None):
                 raise BadSystemError(f"{name} must be a function, got {value!r}")
+        _check_parameters(self.parameters)
+        if isinstance(self.parameters, ReadyParameters) and not _takes(self.make_env, self.parameters):
+            object.__setattr__(self, "parameters", {})
         if not isinstance(self.variants, Sequence) or not all(map(callable, self.variants)):
             raise BadSystemError(
                 f"variants must be a list of functions that build envs, got {self.variants!r}"
@@ -129,18 +111,39 @@ class System:
 
     def read_state(self, plant: gym.Env) -> np.ndarray:
         """Return the plant's state as a flat float64 array of our own."""
-        return np.array(self.get_state(plant.unwrapped), dtype=np.float64).ravel()
+        state = self.get_state(plant.unwrapped)
+        try:
+            return np.array(state, dtype=np.float64).ravel()
+        except (TypeError, ValueError) as error:
+            raise BadSystemError(
+                f"get_state must return numbers, in one flat array, got {state!r}"
+            ) from error
 
     def state_viewer(self, plant: gym.Env) -> Callable[[], Any]:
         """Return the quickest way to the flat state of a plant that has been reset: maybe no copy."""
         env: Any = plant.unwrapped
-        if self.get_state is find_state and not _is_mujoco(env) and np.ndim(env.state) == 1:
+        if self.get_state is find_state and not is_mujoco(env) and np.ndim(env.state) == 1:
             return functools.partial(getattr, env, "state")
         return functools.partial(self.read_state, env)
 
     def has_failed(self, state: np.ndarray, terminated: bool) -> bool:
         """Tell whether a step that reached `state` was a crash. An unreadable state is not."""
-        return bool(terminated if self.failed is None else is_finite(state) and self.failed(state))
+        if self.failed is not None:
+            return bool(is_finite(state) and self.failed(state))
+        return bool(terminated) and self.failed_step is None
+
+    @property
+    def any_ending_fails(self) -> bool:
+        """Whether every termination counts as a crash, for want of a test."""
+        return self.failed is None and self.failed_step is None
+
+    def with_own_controller(self) -> "System":
+        """Return the system with a copy of the controller, so that simulating disturbs no recovery."""
+        if not hasattr(self.controller, "reset"):  # It has no memory.
+            return self
+        if (controller := copy.deepcopy(self.controller)) is self.controller:
+            raise BadSystemError("the controller has memory but cannot be copied; make it an object")
+        return dataclasses.replace(self, controller=controller)
 
     def features_of(self, states: np.ndarray) -> np.ndarray:
         """Map (n, state size) states to (n, feature size) features."""
@@ -151,3 +154,87 @@ class System:
         for start in range(0, len(states), 10_000):
             features[start : start + 10_000] = [self.features(x) for x in states[start : start + 10_000]]
         return features
+
+
+def _takes(function: Callable[..., Any], keywords: Mapping[str, Any]) -> bool:
+    try:
+        inspect.signature(function).bind(**keywords)
+    except (TypeError, ValueError):
+        return False
+    return True
+
+
+def _check_parameters(parameters: Any) -> None:
+    if not isinstance(parameters, Mapping):
+        raise BadSystemError(
+            f"parameters must be a dict of (lowest, nominal, highest), got {parameters!r}"
+        )
+    for name, values in parameters.items():
+        try:
+            low, nominal, high = map(float, values)
+            sound = isinstance(name, str) and -np.inf < low <= nominal <= high < np.inf and low < high
+        except (TypeError, ValueError):
+            sound = False
+        if not sound:
+            raise BadSystemError(
+                f"parameters[{name!r}] must be (lowest, nominal, highest), finite and in that order, "
+                f"got {values!r}"
+            )
+
+
+class PlantView:
+    """One env, real or simulated, as a system sees it. Make it before the env is reset.
+
+    Attributes:
+        plant: The layer that the backup acts on.
+        blow_ups: Steps in which the physics engine gave up, each of which was a crash.
+    """
+
+    def __init__(self, system: System, plant: gym.Env) -> None:
+        self.system, self.plant, self.blow_ups = system, plant, 0
+        self._core: Any = plant.unwrapped
+        self._plain = system.get_state is find_state and not is_mujoco(self._core)
+        self._shape: Any = None
+        self._counters = blow_up_counters(self._core)
+        if system.get_state is observed_state:
+            keep_observations(plant)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return PlantView, (self.system, self.plant)  # The counters are a view into the engine.
+
+    def peek(self) -> np.ndarray:
+        """Return the present state as a flat float64 array, which may be the env's own."""
+        if self._plain:
+            state = getattr(self._core, "state", None)
+            if type(state) is np.ndarray and state.dtype == _FLOAT64 and state.shape == self._shape:
+                return state
+        state = self.system.read_state(self._core)
+        if state.shape != (self._shape or state.shape):
+            raise BadSystemError(
+                f"the state varies in length: it had {self._shape[0]} numbers, and now {len(state)}. "
+                "Make get_state return a fixed number, such as the nearest few objects, padded"
+            )
+        self._shape = state.shape
+        return state
+
+    def state(self) -> np.ndarray:
+        """Return the present state, as a flat float64 array of our own."""
+        return self.peek().copy()
+
+    def reports_crash(self, result: Step) -> bool:
+        """Tell whether a step was a crash by its own account, whatever `failed` says of its state."""
+        system = self.system
+        if self._counters is not None and any(self._counters.tolist()):
+            self.blow_ups += 1
+            return True
+        if system.failed_step is not None:
+            return bool(system.failed_step(float(result[1]), bool(result[2]), result[4]))
+        return system.failed is None and bool(result[2])
+
+    def crashed(self, state: np.ndarray, result: Step) -> bool:
+        """Tell whether a step, which reached `state`, was a crash."""
+        return self.reports_crash(result) or self.system.has_failed(state, False)
+
+    def finished(self, result: Step) -> bool:
+        """Tell whether a step that was no crash ended the episode in a success."""
+        return self.system.failed_step is not None and bool(result[2])

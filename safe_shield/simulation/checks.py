@@ -1,8 +1,7 @@
 """Finds what is wrong with a `System` in seconds, before a fit spends minutes on it."""
 
 import contextlib
-import copy
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
@@ -10,12 +9,13 @@ import numpy as np
 
 from safe_shield.errors import BadSystemError, is_finite
 from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.plants import Session, open_session
 from safe_shield.simulation.recovery import CRASHED, RECOVERED
-from safe_shield.simulation.simulator import EnvSimulator
+from safe_shield.simulation.replay_checks import TRIES, blame, with_access
+from safe_shield.simulation.simulator import EnvSimulator, places_along, stepped_simulator
 from safe_shield.system import System
 
-_TRIES = 8
 _MOST_EPISODES = 200
 
 
@@ -28,36 +28,55 @@ def check_system(system: System, *, horizon: int = 250) -> None:
     Args:
         horizon: Most steps in an exploring episode.
     """
+    system, _ = check_plant(system, horizon)
+    if system.controller is not None and system.recovered is not None:
+        check_backup(system, horizon)
+
+
+def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
+    """Check all that needs no backup. Return the system as `with_access` does."""
     if not isinstance(system, System):
         raise BadSystemError(f"expected a safe_shield.System, got {system!r}")
-    _check_makers(system)
+    if system.simulator is not None and None in (system.controller, system.recovered):
+        raise BadSystemError(
+            "a batched simulator has its backup built in; give controller and recovered too"
+        )
+    with GlobalNoise(0):
+        _check_makers(system)
+    system, notes = with_access(system)
     with open_session(system, system.make_env, 0) as session:
-        stepped = EnvSimulator(system, session.env)
-        with _blame("get_state"):
-            starts = session.reset_states(_TRIES)
-        if not starts.size or not is_finite(starts):
-            raise BadSystemError(f"get_state must return finite numbers, got {starts[0]}")
+        stepped, starts = stepped_simulator(system, session.env), session.reset_states(TRIES)
         _check_functions(system, stepped.plant, starts[0])
-        _check_replay(session, stepped.plant)
-        _check_starts(system, stepped, starts)
+        if all(system.has_failed(state, False) for state in starts):
+            raise BadSystemError(f"the start state is already lost: failed({starts[0]}) is true")
         if system.sample_states is not None:
-            samples = checked_samples(system, session.rng, _TRIES)
+            samples = checked_samples(system, session.rng, TRIES)
             if samples.shape != starts.shape:
                 raise BadSystemError(
                     f"sample_states gives states of {samples.shape[1]} numbers, but get_state "
                     f"gives {starts.shape[1]}"
                 )
+        if system.any_ending_fails:
+            _check_termination(session, stepped, horizon)
+        if None in (system.controller, system.recovered):
+            _check_danger(session, horizon)
+    return system, notes
+
+
+def check_backup(system: System, horizon: int) -> None:
+    """Check the backup of a system that `check_plant` returned."""
+    with open_session(system, system.make_env, 0) as session:
+        stepped, starts = stepped_simulator(system, session.env), session.starts(TRIES)
+        _check_starts(system, stepped, starts)
         if system.simulator is not None:
             _check_batched(session, stepped, starts)
         if system.sample_states is None:  # A sampler may reach what random actions never do.
             _check_danger(session, horizon)
-        if system.failed is None:
-            _check_termination(session, stepped, horizon)
 
 
 def checked_samples(system: System, rng: np.random.Generator, count: int) -> np.ndarray:
     """Draw (count, state size) states from the system's sampler."""
-    with _blame("sample_states"):
+    with blame("sample_states"):
         states = np.array(system.sample_states(rng, count), dtype=np.float64)  # type: ignore[misc]
     if states.ndim != 2 or len(states) != count or not is_finite(states):
         raise BadSystemError(
@@ -65,15 +84,6 @@ def checked_samples(system: System, rng: np.random.Generator, count: int) -> np.
             f"size), got shape {states.shape}"
         )
     return states
-
-
-@contextlib.contextmanager
-def _blame(name: str) -> Iterator[None]:
-    try:
-        yield
-    except Exception as error:
-        error.add_note(f"This came from the System's {name}.")
-        raise
 
 
 def _alike(a: np.ndarray, b: np.ndarray) -> bool:
@@ -84,11 +94,18 @@ def _alike(a: np.ndarray, b: np.ndarray) -> bool:
 def _check_makers(system: System) -> None:
     makers: list[tuple[str, Callable[[], gym.Env]]] = [("make_env", system.make_env)] * 2
     makers += [(f"variants[{index}]", maker) for index, maker in enumerate(system.variants)]
+    if nominal := {name: values[1] for name, values in system.parameters.items()}:
+        makers.append((f"make_env, given the parameters {nominal},", lambda: system.make_env(**nominal)))
     with contextlib.ExitStack() as cleanup:
         envs: list[gym.Env] = []
         for name, maker in makers:
-            with _blame(name):
+            with blame(name):
                 env = maker()
+            if hasattr(env, "num_envs") and (not isinstance(env, gym.Env) or hasattr(env, "step_wait")):
+                raise BadSystemError(
+                    f"{name} returns a vector env ({type(env).__name__}), and must return one Gymnasium "
+                    "env. Build a single one, or wrap a vector of one so that it takes one action"
+                )
             if not isinstance(env, gym.Env):
                 raise BadSystemError(f"{name} must return one Gymnasium env, got {env!r}")
             if any(env.unwrapped is other.unwrapped for other in envs):
@@ -98,6 +115,21 @@ def _check_makers(system: System) -> None:
             cleanup.callback(env.close)
             if env.action_space != envs[0].action_space:
                 raise BadSystemError(f"{name} has other actions than make_env: {env.action_space}")
+        _check_wrapped(envs[0])
+
+
+def _check_wrapped(env: gym.Env) -> None:
+    """Call the env as any wrapper will, the shield's included."""
+    wrapped, call = gym.Wrapper(env), "reset(seed=0, options=None)"
+    try:
+        _, _ = wrapped.reset(seed=0, options=None)
+        call = "step(action)"
+        _, _, _, _, _ = wrapped.step(draw_actions(env.action_space, np.random.default_rng(0), 1)[0])
+    except Exception as error:
+        raise BadSystemError(
+            f"the env fails under a Gymnasium wrapper, which calls {call}: {error!r}. Subclass it, so "
+            "that reset takes seed and options=None and returns 2 values, and step returns 5"
+        ) from error
 
 
 def _check_functions(system: System, plant: gym.Env, state: np.ndarray) -> None:
@@ -105,7 +137,7 @@ def _check_functions(system: System, plant: gym.Env, state: np.ndarray) -> None:
     for name in ("controller", "recovered", "failed", "features"):
         if (function := getattr(system, name)) is not None:
             shown = state.copy()
-            with _blame(name):
+            with blame(name):
                 getattr(function, "reset", lambda: None)()
                 results[name] = function(shown)
             if not np.array_equal(shown, state):
@@ -117,6 +149,8 @@ def _check_functions(system: System, plant: gym.Env, state: np.ndarray) -> None:
     if np.ndim(features) != 1 or not np.size(features) or not is_finite(features):
         raise BadSystemError(f"features must return a flat vector of finite numbers, got {features!r}")
 
+    if "controller" not in results:
+        return
     action, space = results["controller"], plant.action_space
     if isinstance(space, gym.spaces.Box):  # Plants clip, so the bounds are left to them.
         problem = "" if np.shape(action) == space.shape else f"of shape {np.shape(action)}"
@@ -129,49 +163,8 @@ def _check_functions(system: System, plant: gym.Env, state: np.ndarray) -> None:
         )
 
 
-def _check_replay(session: Session, plant: gym.Env) -> None:
-    """Check that a state, set into an env that has been elsewhere, leads to the same future."""
-    system, env = session.system, session.env
-
-    def follow(actions: Any) -> np.ndarray:
-        states = []
-        for action in actions:
-            ended = any(plant.step(action)[2:4])
-            states.append(system.read_state(plant))
-            if ended:
-                break
-        return np.array(states)
-
-    for _ in range(_TRIES):
-        actions = draw_actions(plant.action_space, session.rng, 8)
-        env.reset()
-        lead = follow(actions[:4])
-        if len(lead) < 4:  # It ended early, so compare from the start instead.
-            env.reset()
-        state, noise = system.read_state(plant), copy.deepcopy(env.unwrapped.np_random)
-        future = follow(actions[4:])
-        env.reset()
-        with _blame("set_state"):
-            system.set_state(env.unwrapped, state.copy())
-        if not _alike(found := system.read_state(plant), state):
-            raise BadSystemError(
-                f"the state does not round-trip: after set_state with {state}, get_state gave {found}"
-            )
-        env.unwrapped.np_random.bit_generator.state = noise.bit_generator.state
-        replayed = follow(actions[4:])
-        shared = min(len(future), len(replayed))  # A clock of the env's own may end one earlier.
-        if not _alike(future[:shared], replayed[:shared]):
-            raise BadSystemError(
-                f"the state does not replay: from {state} the same actions led to "
-                f"{future[shared - 1]} and then to {replayed[shared - 1]}. get_state and set_state "
-                "must cover all that the dynamics depend on, and noise must come from env.np_random"
-            )
-
-
 def _check_starts(system: System, simulator: EnvSimulator, starts: np.ndarray) -> None:
-    if all(system.has_failed(state, False) for state in starts):
-        raise BadSystemError(f"the start state is already lost: failed({starts[0]}) is true")
-    with _blame("controller, or a step that it drove"):
+    with blame("controller, or a step that it drove"):
         result = simulator.recover(starts, record=True)
     saved = int((result.outcomes == RECOVERED).sum())
     if saved >= len(starts) / 2:
@@ -206,10 +199,14 @@ def _check_termination(session: Session, stepped: EnvSimulator, horizon: int) ->
         return result
 
     plant.step = watched
-    for _ in range(_TRIES):
+    for _ in range(TRIES):
         endings.clear()
         actions = draw_actions(session.env.action_space, session.rng, horizon)
-        if stepped.explore(session.reset_states(1), [actions])[1][0] and not any(endings):
+        if (
+            stepped.explore(session.starts(1), [actions])[1][0]
+            and not any(endings)
+            and not stepped.blow_ups
+        ):
             raise BadSystemError(
                 "a wrapper terminates the episodes, but the backup acts beneath it and would never "
                 "see a crash; pass failed, or name that wrapper as backup_layer"
@@ -235,13 +232,23 @@ def _check_batched(session: Session, stepped: EnvSimulator, starts: np.ndarray) 
 
 
 def _check_danger(session: Session, horizon: int) -> None:
+    system, simulator = session.system, session.simulator
     for _ in range(_MOST_EPISODES):
-        actions = draw_actions(session.env.action_space, session.rng, horizon)
-        (run,), (crashed,) = session.simulator.explore(session.reset_states(1), [actions])
-        if crashed or session.simulator.recover(run[-1:]).outcomes[0] != RECOVERED:
+        (start,), actions = (
+            session.starts(1),
+            draw_actions(session.env.action_space, session.rng, horizon),
+        )
+        (run,), (crashed,) = simulator.explore(np.array([start]), [actions])
+        if crashed:
+            return
+        has_backup = None not in (system.controller, system.recovered)
+        if (
+            has_backup
+            and simulator.recover(places_along(start, actions, run)[-1:]).outcomes[0] != RECOVERED
+        ):
             return
     raise BadSystemError(
         f"the labels are of one class only: {_MOST_EPISODES} random episodes of {horizon} steps all "
-        "stayed safe, so there is nothing to learn. Check `failed`, raise horizon, or give "
+        "stayed safe, so there is nothing to learn. Give or check `failed`, raise horizon, or give "
         "sample_states that reach the danger"
     )

@@ -2,19 +2,20 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.explorer import draw_actions, extreme_actions
 from safe_shield.simulation.plants import Session
 from safe_shield.simulation.recovery import RECOVERED
-from safe_shield.simulation.simulator import Simulator
+from safe_shield.simulation.simulator import Simulator, places_along
 
 NEVER = np.iinfo(np.int32).max
 
 # States this far past the loss are kept as unsafe examples. Later ones teach little more.
-_STEPS_PAST_LOSS = 6
+STEPS_PAST_LOSS = 6
 
 
 @dataclass
@@ -27,6 +28,8 @@ class Episodes:
         lost_at: (n,) the first step from which the backup fails, or `NEVER`.
         plants: (n,) index of the plant that ran each episode.
         cost: Simulator steps that all this took.
+        replays: (total,) the `Place` of each state, if states cannot be set.
+        blow_ups: Runs in which the simulator gave up or returned NaN.
     """
 
     states: np.ndarray
@@ -34,6 +37,8 @@ class Episodes:
     lost_at: np.ndarray
     plants: np.ndarray
     cost: int = 0
+    replays: np.ndarray | None = None
+    blow_ups: int = 0
 
     def __len__(self) -> int:
         return len(self.lengths)
@@ -44,14 +49,29 @@ class Episodes:
             np.concatenate([getattr(part, name) for part in parts])
             for name in ("states", "lengths", "lost_at", "plants")
         )
-        return cls(states, lengths, lost_at, plants, sum(part.cost for part in parts))
+        replays = None if parts[0].replays is None else np.concatenate([part.places for part in parts])
+        cost, blow_ups = sum(part.cost for part in parts), sum(part.blow_ups for part in parts)
+        return cls(states, lengths, lost_at, plants, cost, replays, blow_ups)
+
+    def only(self, kept: np.ndarray) -> "Episodes":
+        """Return the episodes that an (n,) mask keeps."""
+        rows = np.repeat(kept, self.lengths)
+        replays = None if self.replays is None else self.replays[rows]
+        return Episodes(
+            self.states[rows], self.lengths[kept], self.lost_at[kept], self.plants[kept], 0, replays
+        )
 
     @property
+    def places(self) -> np.ndarray:
+        """For each state, what a simulator takes to get back to it."""
+        return self.states if self.replays is None else self.replays
+
+    @cached_property
     def starts(self) -> np.ndarray:
         """The row of `states` at which each episode begins."""
         return np.cumsum(self.lengths) - self.lengths
 
-    @property
+    @cached_property
     def steps(self) -> np.ndarray:
         """Each state's step within its episode."""
         return np.arange(len(self.states)) - np.repeat(self.starts, self.lengths)
@@ -87,6 +107,37 @@ def _find_losses(
     return np.where(lost > last, NEVER, lost), cost
 
 
+def _labelled(
+    session: Session, plant: int, starts: Any, horizon: int, explorer: Any = draw_actions
+) -> Episodes:
+    simulator, rng = session.simulator, session.rng
+    blow_ups = getattr(simulator, "blow_ups", 0)
+    actions: list[Any] = [explorer(session.env.action_space, rng, horizon) for _ in starts]
+    runs, crashed = simulator.explore(np.array(starts), actions)
+    for index, run in enumerate(runs):  # A simulator that blew up has crashed.
+        broken = np.flatnonzero(~np.isfinite(run).all(axis=1))
+        if broken.size:
+            runs[index], crashed[index] = run[[*range(broken[0]), broken[0] - 1]], True
+            blow_ups -= not hasattr(simulator, "blow_ups")
+    places = [places_along(*each) for each in zip(starts, actions, runs, strict=True)]
+    lost_at, cost = _find_losses(simulator, places, crashed)
+    replayed = session.system.set_state is None
+    cost += sum(map(len, runs)) * (4 if replayed else 1)  # Each probe replays about half a run.
+    for index, (run, kept) in enumerate(zip(runs, lost_at + STEPS_PAST_LOSS, strict=True)):
+        if len(run) > kept:  # One state from the last moments shows what a crash looks like.
+            rows = [*range(kept), rng.integers(max(kept, len(run) - 10), len(run))]
+            runs[index], places[index] = run[rows], places[index][rows]
+    return Episodes(
+        np.concatenate(runs),
+        np.array([len(run) for run in runs]),
+        lost_at,
+        np.full(len(runs), plant),
+        cost,
+        np.concatenate(places) if replayed else None,
+        getattr(simulator, "blow_ups", 0) - blow_ups,
+    )
+
+
 def explore(
     session: Session, plant: int, count: int, horizon: int, direct: Any = (), calmed: Any = ()
 ) -> Episodes:
@@ -96,23 +147,39 @@ def explore(
         direct: States to start from.
         calmed: States from which the backup first runs for a random while.
     """
-    simulator, rng, starts, cost = session.simulator, session.rng, list(direct), 0
+    starts, cost = list(direct), 0
     if len(calmed):
-        result = simulator.recover(calmed, True)
+        result = session.simulator.recover(calmed, True)
         paths = [path[np.isfinite(path).all(axis=1)] for path in result.trajectories]
-        starts += [path[rng.integers(len(path))] for path in paths]
+        starts += [path[session.rng.integers(len(path))] for path in paths]
         cost += int(result.steps.sum())
-    starts += list(session.reset_states(count - len(starts)))
-    actions: list[Any] = [draw_actions(session.env.action_space, rng, horizon) for _ in starts]
-    runs, crashed = simulator.explore(np.array(starts), actions)
-    for index, run in enumerate(runs):  # A simulator that blew up has crashed.
-        broken = np.flatnonzero(~np.isfinite(run).all(axis=1))
-        if broken.size:
-            runs[index], crashed[index] = run[[*range(broken[0]), broken[0] - 1]], True
-    lost_at, search_cost = _find_losses(simulator, runs, crashed)
-    cost += search_cost + sum(map(len, runs))
-    for index, (run, kept) in enumerate(zip(runs, lost_at + _STEPS_PAST_LOSS, strict=True)):
-        if len(run) > kept:  # One state from the last moments shows what a crash looks like.
-            runs[index] = run[[*range(kept), rng.integers(max(kept, len(run) - 10), len(run))]]
-    lengths = np.array([len(run) for run in runs])
-    return Episodes(np.concatenate(runs), lengths, lost_at, np.full(len(runs), plant), cost)
+    episodes = _labelled(session, plant, [*starts, *session.starts(count - len(starts))], horizon)
+    episodes.cost += cost
+    return episodes
+
+
+def explore_resumed(session: Session, plant: int, count: int, horizon: int, legs: int) -> Episodes:
+    """Run `count` labelled episodes in chains of `legs`: each begins where a recovery left the last.
+
+    A plant can creep, from one recovery to the next, to where no episode from its start would go.
+    """
+    chains, parts, rng = -(-count // legs), list[Episodes](), session.rng
+    starts: list[Any] = []
+    while (left := count - sum(map(len, parts))) > 0:
+        starts = [*starts, *session.starts(chains - len(starts))][:left]
+        parts.append(
+            part := _labelled(
+                session, plant, starts, horizon, (extreme_actions, draw_actions)[len(parts) % 3 == 2]
+            )
+        )
+        lost = np.flatnonzero((part.lost_at > 0) & (part.lost_at != NEVER))
+        steps = (part.lost_at[lost] * rng.uniform(0.5, 1, len(lost))).astype(int)  # As a shield would.
+        handovers = part.places[part.starts[lost] + steps]
+        result = session.simulator.recover(handovers, True)
+        part.cost += int(result.steps.sum())
+        starts = [
+            places_along(place, None, path)[-1]
+            for place, path, outcome in zip(handovers, result.trajectories, result.outcomes, strict=True)
+            if outcome == RECOVERED
+        ]
+    return Episodes.join(parts)

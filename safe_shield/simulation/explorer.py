@@ -28,6 +28,26 @@ def is_continuous(space: gym.Space) -> bool:
     return isinstance(space, gym.spaces.Box) and np.issubdtype(space.dtype, np.floating)
 
 
+def uniform_actions(space: Any, rng: np.random.Generator, steps: int) -> Any:
+    """Draw one episode's actions as `space.sample()` would, over a Box's whole range."""
+    if is_continuous(space):
+        return from_unit_box(space, rng.uniform(-1, 1, (steps, int(np.prod(space.shape)))))
+    sampler = copy.deepcopy(space)
+    sampler.seed(int(rng.integers(2**31)))
+    return [sampler.sample() for _ in range(steps)]
+
+
+def extreme_actions(space: Any, rng: np.random.Generator, steps: int) -> Any:
+    """Draw one episode's worst actions: a Box's corners, or any others, mixed with milder ones."""
+    renewed = np.maximum.accumulate(np.arange(steps) * (rng.random(steps) < rng.uniform(0.4, 1)))
+    if not is_continuous(space):
+        drawn = uniform_actions(space, rng, steps)
+        return [drawn[step] for step in renewed]
+    unit = rng.uniform(-1, 1, (steps, int(np.prod(space.shape))))
+    # The mild ones lead to the states from which a full deflection is too much.
+    return from_unit_box(space, np.where(rng.random((steps, 1)) < 0.5, np.sign(unit), unit / 2)[renewed])
+
+
 def draw_actions(space: Any, rng: np.random.Generator, steps: int) -> Any:
     """Draw one episode's actions: anything from timid to saturated, and from jittery to held."""
     hold = np.exp(rng.uniform(0, np.log(30))) if rng.random() < 0.7 else 1.0

@@ -2,7 +2,7 @@
 
 import contextlib
 import functools
-import warnings
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -11,11 +11,12 @@ import gymnasium as gym
 import joblib
 import numpy as np
 
-from safe_shield.errors import ShieldWarning
+from safe_shield.errors import warn
 from safe_shield.simulation.explorer import is_continuous
+from safe_shield.simulation.noise import GlobalNoise, seed_global
 from safe_shield.simulation.recovery import RECOVERED
-from safe_shield.simulation.simulator import Recoveries, Simulator, simulator_of
-from safe_shield.system import System, find_layer
+from safe_shield.simulation.simulator import Place, Recoveries, Simulator, simulator_of
+from safe_shield.system import PlantView, System, find_layer
 
 Result = TypeVar("Result")
 ACTUATOR_GAINS = (0.9, 1.1)
@@ -38,18 +39,32 @@ class Session:
             states.append(self.system.read_state(plant))
         return np.array(states)
 
+    def reseed(self, seed: int) -> None:
+        """Make the simulator's noise start over."""
+        seed_global(seed)
+        self.env.reset(seed=seed)
+
+    def starts(self, count: int) -> np.ndarray:
+        """Return `count` new starts of the env, as the simulator takes them: states, or else places."""
+        if self.system.set_state is not None:
+            return self.reset_states(count)
+        return np.array([Place(seed) for seed in self.rng.integers(2**31, size=count).tolist()], object)
+
 
 @contextlib.contextmanager
 def open_session(
     system: System, make_env: Callable[[], gym.Env], seed: int | Sequence[int]
 ) -> Iterator[Session]:
-    """Build an env, seed it, and close it afterwards."""
-    rng, env = np.random.default_rng(seed), make_env()
-    try:
-        env.reset(seed=int(rng.integers(2**31)))
+    """Build an env, seed it and numpy's global generator, and afterwards close and restore them."""
+    rng = np.random.default_rng(seed)
+    env_seed = int(rng.integers(2**31))
+    # Threads share the global generator, so guarding it there would disturb it.
+    in_thread = threading.current_thread() is not threading.main_thread()
+    guard = contextlib.nullcontext() if in_thread and system.simulator else GlobalNoise(env_seed)
+    with guard, contextlib.closing(make_env()) as env:
+        PlantView(system, find_layer(env, system.backup_layer))  # It may need to see the reset.
+        env.reset(seed=env_seed)
         yield Session(system, env, simulator_of(system, env), rng)
-    finally:
-        env.close()
 
 
 def with_actuator_gain(system: System, gain: float) -> gym.Env:
@@ -65,23 +80,38 @@ def with_actuator_gain(system: System, gain: float) -> gym.Env:
     return env
 
 
-def variants_of(system: System) -> list[Callable[[], gym.Env]]:
-    """Return the system's variants, or else weaker and stronger actuators where that makes sense."""
+def actuator_variants(system: System) -> list[Callable[[], gym.Env]]:
+    """Return the system's variants, or else a weaker and a stronger Box of actuators."""
     if system.variants or system.simulator is not None:
         return list(system.variants)
     with open_session(system, system.make_env, 0) as session:
         space = find_layer(session.env, system.backup_layer).action_space
     if not is_continuous(space):
         return []
-    candidates = [functools.partial(with_actuator_gain, system, gain) for gain in ACTUATOR_GAINS]
-    # Scaling a set-point, say, is no small change: the backup then fails even from the start.
-    nominal = _share_saved_at_start(system, system.make_env)
-    return [plant for plant in candidates if _share_saved_at_start(system, plant) >= nominal]
+    return [functools.partial(with_actuator_gain, system, gain) for gain in ACTUATOR_GAINS]
+
+
+def variants_of(system: System) -> list[Callable[[], gym.Env]]:
+    """Return `actuator_variants`, less any of our making on which the backup fails from the start."""
+    candidates = actuator_variants(system)
+    if system.variants or not candidates:
+        return candidates
+    # Scaling a set-point, say, is no small change.
+    nominal, kept = _share_saved_at_start(system, system.make_env), []
+    for gain, plant in zip(ACTUATOR_GAINS, candidates, strict=True):
+        if (saved := _share_saved_at_start(system, plant)) >= nominal - 0.25:
+            kept.append(plant)
+        else:
+            warn(
+                f"the variant with actuators at {gain:.0%} was dropped: the backup saves {saved:.0%} of "
+                "its starts. Such a plant is not covered; improve the backup, or give variants"
+            )
+    return kept
 
 
 def _share_saved_at_start(system: System, make_env: Callable[[], gym.Env]) -> float:
     with open_session(system, make_env, 0) as session:
-        return float(np.mean(session.simulator.recover(session.reset_states(8)).outcomes == RECOVERED))
+        return float(np.mean(session.simulator.recover(session.starts(8)).outcomes == RECOVERED))
 
 
 class Plants:
@@ -96,40 +126,42 @@ class Plants:
     """
 
     def __init__(
-        self, system: System, makers: Sequence[Callable[[], gym.Env]], seed: int, n_jobs: int
+        self,
+        system: System,
+        makers: Sequence[Callable[[], gym.Env]],
+        seed: int | tuple[int, ...],
+        n_jobs: int | None,
     ) -> None:
         self.system, self.makers, self.n_jobs = system, makers, n_jobs
-        self._seed, self._calls = seed, 0
+        self._seed, self._calls = np.ravel(seed).tolist(), 0
         # An id that was registered in this process is unknown in a new one, so specs travel too.
         self._specs = []
         for make_env in makers:
-            with contextlib.closing(make_env()) as env:
+            with GlobalNoise(0), contextlib.closing(make_env()) as env:
                 spec = env.unwrapped.spec
             if spec is not None and spec.id in gym.registry:
                 self._specs.append(gym.registry[spec.id])
-        if n_jobs != 1:
+        if joblib.effective_n_jobs(n_jobs) != 1:
             self._try_workers()
 
     def _try_workers(self) -> None:
         try:
-            list(self._dispatch(Session.reset_states, [(0, 1)] * 2, self.n_jobs, call=0))
+            list(self._dispatch(Session.starts, [(0, 1)] * 2, self.n_jobs, call=0))
         except Exception as error:  # It ran here, so whatever stops it there is about the move.
-            warnings.warn(
+            warn(
                 f"the system cannot be sent to worker processes ({error!r}), so the fit uses one "
-                "core; make its functions picklable, or pass n_jobs=1",
-                ShieldWarning,
-                stacklevel=2,
+                "core; make its functions picklable, or pass n_jobs=1"
             )
             self.n_jobs = 1
 
     def _dispatch(
-        self, task: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], n_jobs: int, call: int
+        self, task: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], n_jobs: int | None, call: int
     ) -> Iterator[Result]:
         # Threads suit a batched simulator. Envs hold the GIL, and may share a controller's memory.
         prefer = "threads" if self.system.simulator is not None else "processes"
         return joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")(
             joblib.delayed(_run_task)(
-                self.system, self._specs, self.makers[plant], (self._seed, call, index), task, rest
+                self.system, self._specs, self.makers[plant], (*self._seed, call, index), task, rest
             )
             for index, (plant, *rest) in enumerate(jobs)
         )
@@ -142,7 +174,7 @@ class Plants:
         return self._dispatch(task, jobs, 1 if serial else self.n_jobs, self._calls)
 
     def recover(self, states: np.ndarray, plants: np.ndarray, record: bool = False) -> Recoveries:
-        """Run the backup from each of (n, state size) states, on the (n,) plants given."""
+        """Run the backup from each of n states or places, on the (n,) plants given."""
         size = max(25, len(states) // 32)
         groups = [
             rows[start : start + size]

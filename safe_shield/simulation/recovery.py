@@ -1,6 +1,6 @@
 """One recovery: the backup drives the plant until it is saved, lost or out of time.
 
-Simulators and the real plant go through this same loop, so a label and a piece of feedback mean
+Simulators and the real plant go through the same `Attempt`, so a label and a piece of feedback mean
 the same thing.
 """
 
@@ -11,7 +11,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.errors import BadSystemError, is_finite
-from safe_shield.system import System
+from safe_shield.system import PlantView, System
 
 OUTCOMES = ("recovered", "crashed", "timeout")
 RECOVERED, CRASHED, TIMEOUT = range(3)
@@ -37,6 +37,62 @@ class Recovery(NamedTuple):
     info: dict[str, Any]
 
 
+class Attempt:
+    """The rules of one recovery, with no plant in them: ask for an `action`, then report the state.
+
+    Args:
+        last_finite: What the controller is shown for as long as the state is not finite.
+
+    Attributes:
+        states: From the hand-over on.
+        settled: Whether `recovered` holds now, and has for `settle_steps`.
+        outcome: How the recovery stands. Once recovered it stays so, unless it crashes.
+    """
+
+    def __init__(self, system: System, state: np.ndarray, last_finite: np.ndarray | None = None) -> None:
+        self.system, self.states, self.outcome, self.settled = system, [state], TIMEOUT, False
+        self._shown = state if last_finite is None else last_finite
+        self._calm_steps, self._begun = 0, False
+        self.show(state)
+
+    @property
+    def out_of_time(self) -> bool:
+        return len(self.states) > self.system.recovery_limit
+
+    def show(self, state: np.ndarray) -> bool:
+        """Steer by this state from now on, if it is readable. Tell whether it is."""
+        if readable := is_finite(state):
+            self._shown = state
+        return readable
+
+    def action(self) -> Any:
+        """Return the backup's action, or None if no state has been readable to steer by."""
+        controller = self.system.controller
+        if not self._begun and hasattr(controller, "reset"):
+            controller.reset()
+        self._begun = True
+        if is_finite(action := controller(self._shown)):
+            return action
+        if not is_finite(self._shown):
+            return None
+        raise BadSystemError(
+            f"the controller returned the action {action!r} in the state {self._shown}; "
+            "it must return finite actions, and this one was not applied"
+        )
+
+    def arrive(self, state: np.ndarray, crashed: bool, finished: bool = False) -> None:
+        """Take in the state that a step reached. `finished` is the env's own word of success."""
+        if not self.out_of_time:
+            self.states.append(state)
+        calm = self.show(state) and not crashed and self.system.recovered(state)
+        self._calm_steps = self._calm_steps + 1 if calm else 0
+        self.settled = self._calm_steps >= self.system.settle_steps or (finished and not crashed)
+        if crashed:
+            self.outcome = CRASHED
+        elif self.settled:
+            self.outcome = RECOVERED
+
+
 def run_backup(
     system: System,
     plant: gym.Env,
@@ -45,43 +101,27 @@ def run_backup(
     last_finite: np.ndarray | None = None,
     may_release: Callable[[np.ndarray], bool] | None = None,
     on_step: Callable[[BackupStep], Any] | None = None,
+    view: PlantView | None = None,
 ) -> Recovery:
-    """Run the backup on `plant`, which is in `state`.
+    """Run the backup on a simulated `plant`, which is in `state`.
 
     Args:
-        last_finite: What the controller is shown for as long as the state is not finite.
+        last_finite: As for `Attempt`.
         may_release: Keeps the backup in control, after it has recovered, until this holds too.
         on_step: Called after every step.
+        view: The plant's view, if there is one already.
     """
-    controller = system.controller
-    if hasattr(controller, "reset"):
-        controller.reset()
-    shown = state if last_finite is None or is_finite(state) else last_finite
-    view_state = system.state_viewer(plant)
-    states, observation, settled, outcome = [state], None, 0, TIMEOUT
-    info: dict[str, Any] = {}
-    for step in range(1, system.recovery_limit + 1):
-        action = controller(shown)
-        if not is_finite(action):
-            if not is_finite(shown):
-                break  # No state has been readable, so there is nothing to steer by.
-            raise BadSystemError(
-                f"the controller returned the action {action!r} in the state {shown}; "
-                "it must return finite actions, and this one was not applied"
-            )
-        observation, reward, terminated, _, info = plant.step(action)
-        state = np.array(view_state(), np.float64)
-        states.append(state)
+    view, attempt = view or PlantView(system, plant), Attempt(system, state, last_finite)
+    observation, info = None, dict[str, Any]()
+    while not attempt.out_of_time and (action := attempt.action()) is not None:
+        result = observation, reward, _, _, info = plant.step(action)
+        state, finished = view.state(), view.finished(result)
+        attempt.arrive(state, view.crashed(state, result), finished)
         if on_step is not None:
+            step = len(attempt.states) - 1
             on_step(BackupStep(step, state.copy(), action, observation, float(reward), info))
-        if system.has_failed(state, terminated):
-            outcome = CRASHED
+        if attempt.outcome == CRASHED or finished:
             break
-        if is_finite(state):
-            shown = state
-        settled = settled + 1 if shown is state and system.recovered(state) else 0
-        if settled >= system.settle_steps:
-            outcome = RECOVERED  # It stays so, should the wait for a release run out of time.
-            if may_release is None or may_release(state):
-                break
-    return Recovery(outcome, np.array(states), observation, info)
+        if attempt.settled and (may_release is None or may_release(state)):
+            break
+    return Recovery(attempt.outcome, np.array(attempt.states), observation, info)

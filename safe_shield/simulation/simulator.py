@@ -1,76 +1,121 @@
-"""The two things that fitting asks of a simulator, and how any env provides them."""
+"""How any env provides the two things that fitting asks of a simulator."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Protocol
+from dataclasses import dataclass
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.simulation.recovery import CRASHED, run_backup
-from safe_shield.system import System, find_layer
+from safe_shield.errors import is_finite
+from safe_shield.protocols import Recoveries, Simulator
+from safe_shield.simulation.noise import seed_global
+from safe_shield.simulation.recovery import CRASHED, Attempt, run_backup
+from safe_shield.system import PlantView, System, find_layer
 
-
-class Recoveries(NamedTuple):
-    """(n,) indices into `OUTCOMES`, (n,) steps used, and n trajectories if they were recorded."""
-
-    outcomes: np.ndarray
-    steps: np.ndarray
-    trajectories: list[np.ndarray]
-
-
-class Simulator(Protocol):
-    """A batched stand-in for an env and its backup. `check_system` compares it with both."""
-
-    def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
-        """Apply one sequence of the agent's actions from each of (n, state size) starts.
-
-        Returns each run's states, from its start to its crash or its last action, and (n,)
-        booleans that say which runs crashed.
-        """
-
-    def recover(self, states: np.ndarray, record: bool = False) -> Recoveries:
-        """Run the backup from each of (n, state size) states, as `run_backup` would."""
+__all__ = ["EnvSimulator", "Place", "Recoveries", "ReplaySimulator", "Simulator", "simulator_of"]
 
 
 class EnvSimulator:
-    """A `Simulator` that steps an env, one state at a time."""
+    """A `Simulator` that steps an env, one state at a time.
+
+    Attributes:
+        blow_ups: Runs in which the simulator gave up or returned NaN, each of which was a crash.
+    """
 
     def __init__(self, system: System, env: gym.Env) -> None:
-        self.system, self.env = system, env
+        self.system, self.env, self.blow_ups = system, env, 0
         self.plant = find_layer(env, system.backup_layer)
+        self.view = PlantView(system, self.plant)
 
-    def _enter(self, state: np.ndarray) -> None:
+    def enter(self, place: Any) -> np.ndarray:
+        """Put the env into a state, and return that."""
         self.env.reset()  # Clears whatever the env and its wrappers remember of the last run.
-        self.system.set_state(self.env.unwrapped, state.copy())
+        self.system.set_state(self.env.unwrapped, place.copy())  # type: ignore[misc]
+        return place
 
     def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
-        runs, crashed = [], np.zeros(len(starts), dtype=bool)
+        runs, crashed, view = [], np.zeros(len(starts), dtype=bool), self.view
         for index, (start, sequence) in enumerate(zip(starts, actions, strict=True)):
-            self._enter(start)
-            states = [start]
+            states, counted = [self.enter(start)], view.blow_ups
             for action in sequence:
-                _, _, terminated, truncated, _ = self.env.step(action)
-                states.append(self.system.read_state(self.plant))
-                crashed[index] = self.system.has_failed(states[-1], terminated)
-                if crashed[index] or terminated or truncated:
+                result = self.env.step(action)
+                states.append(view.state())
+                crashed[index] = view.crashed(states[-1], result) or not is_finite(states[-1])
+                if crashed[index] or result[2] or result[3]:
                     break
+            if view.blow_ups > counted:  # The engine has jumped to its own start, which is no result.
+                states[-1] = np.full_like(states[-1], np.nan)
+            self.blow_ups += not is_finite(states[-1])
             runs.append(np.array(states))
         return runs, crashed
 
     def recover(self, states: np.ndarray, record: bool = False) -> Recoveries:
         outcomes, steps = np.full(len(states), CRASHED), np.zeros(len(states), dtype=np.int64)
-        trajectories = []
-        for index, state in enumerate(states):
+        trajectories, view = [], self.view
+        for index, place in enumerate(states):
+            state, counted = self.enter(place), view.blow_ups
             trajectory = state[None]
             if not self.system.has_failed(state, False):
-                self._enter(state)
-                outcomes[index], trajectory, *_ = run_backup(self.system, self.plant, state)
+                outcomes[index], trajectory, *_ = run_backup(self.system, self.plant, state, view=view)
+            if view.blow_ups > counted or not is_finite(trajectory[-1]):
+                outcomes[index], trajectory, self.blow_ups = CRASHED, trajectory[:-1], self.blow_ups + 1
             steps[index] = len(trajectory) - 1
             if record:
                 trajectories.append(trajectory)
         return Recoveries(outcomes, steps, trajectories)
 
 
+@dataclass(frozen=True, slots=True)
+class Place:
+    """How to reach a state that cannot be set: a seed, or an earlier place, and what was done since.
+
+    Attributes:
+        actions: The agent's, of which the first `steps` were taken. None if the backup took them.
+    """
+
+    origin: "int | Place"
+    actions: Any = None
+    steps: int = 0
+
+
+class ReplaySimulator(EnvSimulator):
+    """A `Simulator` for an env whose state cannot be set. It takes `Place`s in place of states."""
+
+    def enter(self, place: Any) -> np.ndarray:
+        if not isinstance(place, Place):
+            raise ValueError(
+                "this system's state cannot be set, so only a replay reaches it; give set_state"
+            )
+        if isinstance(place.origin, Place):
+            state = self.enter(place.origin)
+        else:
+            seed_global(place.origin)
+            self.env.reset(seed=place.origin)
+            state = self.view.state()
+        if place.actions is not None:
+            for action in place.actions[: place.steps]:
+                self.env.step(action)
+            return self.view.state()
+        attempt = Attempt(self.system, state)
+        for _ in range(place.steps):
+            self.plant.step(attempt.action())
+            attempt.show(state := self.view.state())
+        return state
+
+
+def places_along(start: Any, actions: Any, run: np.ndarray) -> np.ndarray:
+    """Return what takes a simulator back to each state of a run. No `actions` means the backup."""
+    if not isinstance(start, Place):
+        return run
+    return np.array([Place(start, actions, steps) for steps in range(len(run))], object)
+
+
+def stepped_simulator(system: System, env: gym.Env) -> EnvSimulator:
+    """Return the simulator that steps `env` itself."""
+    return (EnvSimulator if system.set_state else ReplaySimulator)(system, env)
+
+
 def simulator_of(system: System, env: gym.Env) -> Simulator:
     """Return the system's batched simulator for `env` if it has one, or else one that steps it."""
-    return (system.simulator or EnvSimulator)(system, env)
+    return (system.simulator or stepped_simulator)(system, env)

@@ -1,0 +1,157 @@
+"""Finds out how a system's state can be read and reached, and checks that it replays."""
+
+import contextlib
+import copy
+import dataclasses
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from safe_shield.access import find_state, observed_state, restore_state
+from safe_shield.errors import BadSystemError, is_finite
+from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.noise import GlobalNoise
+from safe_shield.simulation.plants import Session, open_session
+from safe_shield.simulation.simulator import stepped_simulator
+from safe_shield.system import System
+
+TRIES = 8
+
+
+@contextlib.contextmanager
+def blame(name: str) -> Iterator[None]:
+    """Add to any exception a note of which part of the system raised it."""
+    try:
+        yield
+    except Exception as error:
+        error.add_note(f"This came from the System's {name}.")
+        raise
+
+
+def worst_entry(a: np.ndarray, b: np.ndarray, span: np.ndarray | float = 0.0) -> str:
+    """Describe the entry in which (..., state size) states differ most, or return "" if they agree.
+
+    It is loose enough for float32, and for solvers that start from their last answer.
+
+    Args:
+        span: How widely each entry varies.
+    """
+    gaps = np.nan_to_num(np.abs(a - b), nan=np.inf).reshape(-1, a.shape[-1])
+    gaps[(np.isnan(a) & np.isnan(b)).reshape(gaps.shape)] = 0
+    excess = gaps / np.nan_to_num(1e-4 + 1e-3 * np.abs(b) + 0.02 * span, nan=1.0).reshape(gaps.shape)
+    if excess.max() <= 1:
+        return ""
+    row, entry = np.unravel_index(excess.argmax(), excess.shape)
+    first, second = (values.reshape(gaps.shape)[row, entry] for values in (a, b))
+    return f"entry {entry} is off by {gaps[row, entry]:.3g} ({first:.6g} against {second:.6g})"
+
+
+def with_access(system: System) -> tuple[System, list[str]]:
+    """Return the system with a way to read and to reach states that works, and notes on any change."""
+    notes, own_setter = [], system.set_state not in (restore_state, None)
+    if system.get_state is find_state and not own_setter and not _shows_state(system):
+        system = dataclasses.replace(system, get_state=observed_state, set_state=None)
+        notes.append(
+            "The env shows no state, so the shield reads its observation, flattened. Whatever that "
+            "leaves out, the shield cannot see: give get_state if it matters."
+        )
+    with open_session(system, system.make_env, 0) as session:
+        span = _check_reading(session)
+        if system.set_state is not None:
+            try:
+                _check_setting(session, span)
+                return system, notes
+            except Exception as error:
+                if own_setter or system.simulator is not None:
+                    raise
+                notes.append(f"The state cannot be set ({' '.join(str(error).split('. ')[0].split())}).")
+    system = dataclasses.replace(system, set_state=None)
+    if system.simulator is not None or system.sample_states is not None:
+        raise BadSystemError("sample_states and simulator need a state that can be set; give set_state")
+    with open_session(system, system.make_env, 0) as session:
+        _check_seeding(session, span)
+    notes.append(
+        "States are reached by replaying a seed and actions. Without set_state there is no twin, "
+        "and no look-ahead."
+    )
+    return system, notes
+
+
+def _shows_state(system: System) -> bool:
+    with GlobalNoise(0), contextlib.closing(system.make_env()) as env:
+        env.reset(seed=0)
+        try:
+            return bool(find_state(env).size)
+        except (TypeError, ValueError):
+            return False
+
+
+def _check_reading(session: Session) -> np.ndarray:
+    """Read the state through a few episodes, and return how widely each entry varies."""
+    simulator, states = stepped_simulator(session.system, session.env), []
+    with blame("get_state"):
+        for _ in range(TRIES):
+            session.env.reset()
+            states.append(start := simulator.view.state())
+            if not start.size or not is_finite(start):
+                raise BadSystemError(f"get_state must return finite numbers, got {start}")
+            for action in draw_actions(session.env.action_space, session.rng, 12):
+                ended = any(session.env.step(action)[2:4])
+                states.append(simulator.view.state())
+                if ended:
+                    break
+    return np.ptp([state for state in states if is_finite(state)], axis=0)
+
+
+def _check_setting(session: Session, span: np.ndarray) -> None:
+    """Check that a state, set into an env that has been elsewhere, leads to the same future."""
+    system, env = session.system, session.env
+    plant = stepped_simulator(system, env).plant
+
+    def follow(actions: Any) -> np.ndarray:
+        states = []
+        with GlobalNoise(0):
+            for action in actions:
+                ended = any(plant.step(action)[2:4])
+                states.append(system.read_state(plant))
+                if ended:
+                    break
+        return np.array(states)
+
+    for _ in range(TRIES):
+        actions = draw_actions(plant.action_space, session.rng, 8)
+        env.reset()
+        if len(follow(actions[:4])) < 4:  # It ended early, so compare from the start instead.
+            env.reset()
+        state, noise = system.read_state(plant), copy.deepcopy(env.unwrapped.np_random)
+        future = follow(actions[4:])
+        env.reset()
+        with blame("set_state"):
+            system.set_state(env.unwrapped, state.copy())  # type: ignore[misc]
+        found = system.read_state(plant)
+        if fault := "its length differs" if found.shape != state.shape else worst_entry(found, state):
+            raise BadSystemError(f"the state does not round-trip: after set_state, {fault}")
+        env.unwrapped.np_random.bit_generator.state = noise.bit_generator.state
+        replayed = follow(actions[4:])
+        shared = min(len(future), len(replayed))  # A clock of the env's own may end one earlier.
+        if fault := worst_entry(replayed[:shared], future[:shared], span):
+            raise BadSystemError(
+                f"the state does not replay: after the same actions from the same state, {fault}. "
+                "get_state and set_state must cover all that this entry depends on; or pass "
+                "set_state=None, and the fit replays from a seed"
+            )
+
+
+def _check_seeding(session: Session, span: np.ndarray) -> None:
+    """Check that a seed and actions lead to the same states twice."""
+    starts = session.starts(TRIES // 2)
+    actions = [draw_actions(session.env.action_space, session.rng, 12) for _ in starts]
+    first, again = (session.simulator.explore(starts, actions)[0] for _ in range(2))
+    for a, b in zip(first, again, strict=True):
+        if fault := worst_entry(a[: len(b)], b[: len(a)], span):
+            raise BadSystemError(
+                f"the env does not replay: after the same seed and actions, {fault}. Make "
+                "reset(seed=...) clear all that it remembers and seed all of its noise, or give "
+                "get_state and set_state"
+            )
