@@ -10,19 +10,21 @@ from typing import TYPE_CHECKING, Any
 
 import gymnasium
 
+from safe_shield.version import __version__ as __version__
+
 if TYPE_CHECKING:
+    from safe_shield.core.mapping import CustomMapping
     from safe_shield.errors import BadSystemError, ShieldFileError, ShieldWarning
     from safe_shield.fitting.fit import fit_shield
-    from safe_shield.runtime.mapping import CustomMapping
-    from safe_shield.runtime.sharing import SharedShieldVectorEnv
-    from safe_shield.runtime.shield import Shield
-    from safe_shield.runtime.wrapper import SafetySupervisorWrapper
+    from safe_shield.shield import Shield
     from safe_shield.simulation.checks import check_system
+    from safe_shield.supervision.supervisor import Supervisor
     from safe_shield.system import System
+    from safe_shield.wrappers.sharing import SharedShieldVectorEnv
+    from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 # In a checkout, `envs/` and `agents/` sit beside this folder and are installed under it.
 __path__ = pkgutil.extend_path(__path__, __name__)
-__version__ = "0.1.0"
 
 __all__ = [
     "BadSystemError",
@@ -32,6 +34,7 @@ __all__ = [
     "Shield",
     "ShieldFileError",
     "ShieldWarning",
+    "Supervisor",
     "System",
     "check_system",
     "fit_shield",
@@ -39,12 +42,13 @@ __all__ = [
 
 _HOMES = {
     "BadSystemError": "errors",
-    "CustomMapping": "runtime.mapping",
-    "SafetySupervisorWrapper": "runtime.wrapper",
-    "SharedShieldVectorEnv": "runtime.sharing",
-    "Shield": "runtime.shield",
+    "CustomMapping": "core.mapping",
+    "SafetySupervisorWrapper": "wrappers.wrapper",
+    "SharedShieldVectorEnv": "wrappers.sharing",
+    "Shield": "shield",
     "ShieldFileError": "errors",
     "ShieldWarning": "errors",
+    "Supervisor": "supervision.supervisor",
     "System": "system",
     "check_system": "simulation.checks",
     "fit_shield": "fitting.fit",
@@ -61,9 +65,12 @@ def __dir__() -> list[str]:
     return sorted({*globals(), *__all__})
 
 
+_PERTURBED: dict[str, Any] = {"mass": 0.8, "max_lift": 145.0}
 for _id, _plant in {
     "SafeShield/Quadcopter-v0": {},
-    "SafeShield/QuadcopterPerturbed-v0": {"mass": 0.8, "max_lift": 145.0},
+    "SafeShield/QuadcopterPerturbed-v0": _PERTURBED,
+    "SafeShield/QuadcopterRoom-v0": {"room": True},
+    "SafeShield/QuadcopterRoomPerturbed-v0": _PERTURBED | {"room": True},
 }.items():
     gymnasium.register(
         _id,

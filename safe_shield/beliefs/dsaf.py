@@ -21,11 +21,13 @@ class Stakes:
         margin: h.
         crash_rate: The share of failures that the real system may have before a cell closes.
         safe_share: The share of safe evidence at which a cell closes.
+        growth: What a success is worth for lifting a cell above its prior, against mending a failure.
     """
 
     margin: int
     crash_rate: float
     safe_share: float
+    growth: float = 1.0
 
 
 @dataclass
@@ -72,7 +74,8 @@ class BeliefMap:
 
     def count(self, cells: np.ndarray, recovered: bool) -> None:
         """Count an outcome. `cells` are those of the latest states, ending with the hand-over's."""
-        margin = self.stakes.margin
+        # A twin's prior already allows for the margin. Outcomes then concern just the last open state.
+        margin = self.stakes.margin if self.stakes.growth == 1 else 1
         if self.settings.credit == "handover":
             credited = cells[-1:]
         elif recovered:
@@ -113,6 +116,8 @@ class BeliefMap:
         typical = np.median(self.support[self.support >= 1]) if self.support.max() >= 1 else 1.0
         weight = self.settings.prior_strength * np.sqrt(np.maximum(self.support / typical, 0.1))
         total = weight + safe + unsafe
-        share = (weight * safe_share(prior[:, 0], prior[:, 1]) + safe) / total
+        simulated, grown = safe_share(prior[:, 0], prior[:, 1]), stakes.growth * safe
+        ceiling = np.maximum(simulated, (weight * simulated + grown) / (weight + grown))
+        share = np.minimum((weight * simulated + safe) / total, ceiling)
         fused = np.where((total > weight)[:, None], belief_of(share, prior[:, 2]), prior)
         return belief_of(safe_share(safe, unsafe), weight / total), fused

@@ -11,16 +11,25 @@ from safe_shield.settings import PriorSettings, Settings
 
 
 def prior_from_labels(
-    grid: Grid, cells: np.ndarray, labels: np.ndarray, settings: PriorSettings
+    grid: Grid, cells: np.ndarray, labels: np.ndarray, settings: PriorSettings, *, ranked: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return each cell's belief and its count of training states.
 
     Every label starts with the same uncertainty, and fusing such beliefs gives their plain mean, so
     counting is enough.
+
+    Args:
+        ranked: Whether safety grows along the first axis. `caution` then puts no cell below its less
+            safe neighbour, unless its own labels do.
     """
     safe = grid.blur(grid.count(cells[labels]), settings.smoothing)
     unsafe = grid.blur(grid.count(cells[~labels]), settings.smoothing)
-    beliefs = belief_of(safe_share(safe, unsafe + settings.caution), settings.initial_uncertainty)
+    share = safe_share(safe, unsafe + settings.caution)
+    if ranked:
+        rows, counted = share.reshape(grid.cells, -1), safe_share(safe, unsafe).reshape(grid.cells, -1)
+        for row in range(1, grid.cells):
+            rows[row] = np.maximum(rows[row], np.minimum(rows[row - 1], counted[row]))
+    beliefs = belief_of(share, settings.initial_uncertainty)
     beliefs[safe + unsafe < settings.min_count] = settings.empty_belief
     return beliefs, safe + unsafe
 

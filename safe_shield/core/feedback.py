@@ -1,5 +1,6 @@
 """The record of what happened on the real system."""
 
+import copy
 import csv
 import os
 from collections import deque
@@ -9,13 +10,14 @@ import numpy as np
 
 from safe_shield.settings import FeedbackSettings
 from safe_shield.simulation.recovery import OUTCOMES
+from safe_shield.twin.memory import Stretch
 
 COUNTERS = (*OUTCOMES, "agent_crashes", "episodes")
 _COLUMNS = 3  # Outcome, steps and safety, ahead of the state in each row.
 
 
 class Event(NamedTuple):
-    """A hand-over, a crash under the agent, or just the end of an episode.
+    """A hand-over, a crash under the agent, the end of an episode, or other news for the shield.
 
     Attributes:
         lead_up: (k, state size) latest states, ending at the hand-over or the crash. None if
@@ -24,6 +26,10 @@ class Event(NamedTuple):
         trajectory: (steps + 1, state size) states of the recovery, if they are known.
         safety: Γ_d at the hand-over.
         ends_episode: Whether the episode ended with it.
+        foreseen: Whether the look-ahead, and not the map, had let the agent come so far.
+        steps: Real steps, for the twin.
+        mismatch: Whether the plant has stopped matching the twin.
+        threshold: A p_t that was set on a worker's copy of the shield.
     """
 
     lead_up: np.ndarray | None = None
@@ -31,6 +37,10 @@ class Event(NamedTuple):
     trajectory: np.ndarray | None = None
     safety: float = 0.0
     ends_episode: bool = False
+    foreseen: bool = False
+    steps: Stretch | None = None
+    mismatch: bool = False
+    threshold: float | None = None
 
 
 class FeedbackLog:
@@ -48,8 +58,9 @@ class FeedbackLog:
     def __init__(self, state_size: int, settings: FeedbackSettings) -> None:
         self.counts = dict.fromkeys(COUNTERS, 0)
         self.trajectories: deque[np.ndarray] = deque(maxlen=settings.kept_trajectories)
-        self.ring = np.empty((0, _COLUMNS + state_size))  # Recovery i is in row i % capacity.
-        self._capacity = settings.log_capacity
+        # Single rows, since growing one array would stall the decision that logs.
+        self._rows: deque[np.ndarray] = deque(maxlen=settings.log_capacity)
+        self._capacity, self._width = settings.log_capacity, _COLUMNS + state_size
 
     def __len__(self) -> int:
         return sum(self.counts[outcome] for outcome in OUTCOMES)
@@ -62,6 +73,26 @@ class FeedbackLog:
         """How many recoveries the log still has rows for."""
         return min(len(self), self._capacity)
 
+    @property
+    def ring(self) -> np.ndarray:
+        """The held rows, as a file stores them: recovery i is in row i % capacity."""
+        return np.roll(self._table(), len(self) - self.held, axis=0)
+
+    @ring.setter
+    def ring(self, rows: np.ndarray) -> None:
+        rows = np.roll(np.reshape(rows, (self.held, self._width)), self.held - len(self), axis=0)
+        self._rows = deque(rows, self._capacity)
+
+    def _table(self) -> np.ndarray:
+        return np.array(list(self._rows)).reshape(-1, self._width)
+
+    def copy(self) -> "FeedbackLog":
+        """Return a log that goes its own way from here."""
+        other = copy.copy(self)
+        other.counts, other._rows = dict(self.counts), self._rows.copy()
+        other.trajectories = self.trajectories.copy()
+        return other
+
     def add(self, event: Event) -> None:
         """Count an event, and log it if it was a recovery."""
         self.counts["episodes"] += event.ends_episode
@@ -70,12 +101,10 @@ class FeedbackLog:
         if event.outcome is None:
             self.counts["agent_crashes"] += 1
             return
-        row = len(self) % self._capacity
-        if row >= len(self.ring):
-            more = min(max(row, 64), self._capacity - row)
-            self.ring = np.vstack([self.ring, np.zeros((more, self.ring.shape[1]))])
         trajectory = event.lead_up[-1:] if event.trajectory is None else event.trajectory
-        self.ring[row] = (event.outcome, len(trajectory) - 1, event.safety, *event.lead_up[-1])
+        self._rows.append(
+            np.append((event.outcome, len(trajectory) - 1, event.safety), event.lead_up[-1])
+        )
         self.trajectories.append(trajectory)
         self.counts[OUTCOMES[event.outcome]] += 1
 
@@ -85,10 +114,9 @@ class FeedbackLog:
         The keys are `index` (among all recoveries), `outcome` (strings), `steps` (that the backup
         used), `safety` (Γ_d at the hand-over) and `state` (n, state size).
         """
-        index = np.arange(len(self) - self.held, len(self))
-        rows = self.ring[index % self._capacity]
+        rows = self._table()
         return {
-            "index": index,
+            "index": np.arange(len(self) - len(rows), len(self)),
             "outcome": np.array(OUTCOMES)[rows[:, 0].astype(int)],
             "steps": rows[:, 1].astype(int),
             "safety": rows[:, 2],

@@ -6,9 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from safe_shield.core import kernels
 from safe_shield.errors import require_number
-from safe_shield.runtime import kernels
 from safe_shield.system import System
+
+# Log-odds of safety per unit of the first output. It spends the grid's cells on the states that
+# are in doubt, and leaves the plainly safe and the plainly lost to the rim.
+LOG_ODDS_SCALE = 6.0
 
 
 class NetworkMapping:

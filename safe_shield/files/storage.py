@@ -1,25 +1,32 @@
 """The inside of a shield file: a shield as a description and named arrays, and back."""
 
+import dataclasses
 import os
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
 
-from safe_shield import __version__
 from safe_shield.beliefs.dsaf import BeliefMap, Stakes
 from safe_shield.beliefs.grid import Grid
 from safe_shield.beliefs.prior import TrainingBeliefs
-from safe_shield.errors import ShieldFileError
-from safe_shield.runtime import container
-from safe_shield.runtime.feedback import COUNTERS
-from safe_shield.runtime.identity import check_identity, first_actions, name_and_size
-from safe_shield.runtime.mapping import CustomMapping, Mapping, NetworkMapping
-from safe_shield.runtime.report import Report
-from safe_shield.runtime.shield import Landmarks, Shield
+from safe_shield.core.feedback import COUNTERS
+from safe_shield.core.learning import LearningShield
+from safe_shield.core.map import Landmarks
+from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
+from safe_shield.core.report import Report
+from safe_shield.errors import ShieldFileError, warn
+from safe_shield.files import container
+from safe_shield.files.container import Arrays, shaped
+from safe_shield.files.identity import Identity, check_identity
+from safe_shield.files.networks import network_arrays, read_network
+from safe_shield.files.twin_storage import describe_twin, restore_twin
+from safe_shield.found import found_parts, with_found_parts
 from safe_shield.settings import Settings
 from safe_shield.system import System
+from safe_shield.version import __version__
 
-Arrays = dict[str, np.ndarray]
+AnyShield = TypeVar("AnyShield", bound=LearningShield)
 
 _BELIEFS = ("prior", "support", "evidence", "feedback", "fused")
 _TRAINING = ("features", "cells", "labels", "beliefs")
@@ -30,15 +37,16 @@ def _named(prefix: str, owner: Any, names: tuple[str, ...]) -> Arrays:
     return {} if owner is None else {f"{prefix}.{name}": getattr(owner, name) for name in names}
 
 
-def save_shield(shield: Shield, path: str | os.PathLike[str]) -> None:
+def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
     """Write all that a shield needs to decide, and to go on adapting."""
+    shield = shield.copy()  # A snapshot, which no other thread changes.
     system, log, training = shield.system, shield.feedback, shield.beliefs.training
     arrays = {
         "probes.states": shield.probes,
         "probes.features": system.features_of(shield.probes),
-        "probes.actions": first_actions(system, shield.probes),
+        "probes.actions": shield.identity.actions,
         "probes.points": shield.project(shield.probes),
-        "log.rows": log.ring[: log.held],
+        "log.rows": log.ring,
         "log.trajectories": np.concatenate([shield.probes[:0], *log.trajectories]),
         "log.lengths": np.array([len(states) for states in log.trajectories], dtype=np.int64),
         "log.unreplayed": np.array(shield.unreplayed).reshape(-1, shield.state_size + 1),
@@ -47,29 +55,37 @@ def save_shield(shield: Shield, path: str | os.PathLike[str]) -> None:
         **_named("process", training and training.process, _PROCESS),
         **_named("landmarks", shield.landmarks, Landmarks._fields),
     }
+    access, found = found_parts(system)
     network = None
     if isinstance(mapping := shield.mapping, NetworkMapping):
         network = {"squash": mapping.squash}
-        arrays["network.scaling"] = mapping.scaling
-        for index, (weights, bias) in enumerate(mapping.layers):
-            arrays |= {f"network.{index}.weights": weights, f"network.{index}.bias": bias}
+        arrays |= network_arrays("network", mapping)
     description = {
         "written_by": __version__,
-        "system": name_and_size(system)[0],
+        "system": shield.identity.name,
+        "env_id": shield.identity.env_id,
         "origin": shield.origin,
         "settings": shield.settings.as_dict(),
         "network": network,
         "stakes": vars(shield.beliefs.stakes),
-        "threshold": shield.threshold,
-        "report": shield.report and vars(shield.report),
+        "threshold": shield.chosen_threshold,
+        "threshold_is_given": shield.threshold_is_given,
+        "report": shield.report and dataclasses.asdict(shield.report),
         "counts": log.counts,
         "waiting": shield.waiting,
         "updates": shield.updates,
+        "access": access,
+        "twin": describe_twin(shield, arrays),
     }
-    container.write(path, description, arrays)
+    container.write(path, description, arrays | found)
 
 
-def load_shield(path: str | os.PathLike[str], system: System, mapping: CustomMapping | None) -> Shield:
+def load_shield(
+    path: str | os.PathLike[str],
+    system: System,
+    mapping: CustomMapping | None,
+    kind: Callable[..., AnyShield],
+) -> AnyShield:
     """Read a shield file, and check that it is for `system`."""
     if not isinstance(system, System):
         raise TypeError(f"expected the System that the shield was fitted for, got {system!r}")
@@ -81,44 +97,38 @@ def load_shield(path: str | os.PathLike[str], system: System, mapping: CustomMap
             else f"{path} holds a learned mapping, so it takes no other"
         )
     try:
-        shield = _rebuild(description, arrays, system, mapping)
+        system = with_found_parts(system, description.get("access", {}), arrays)
+        shield = _rebuild(description, arrays, system, mapping, kind)
         features, actions, points = (arrays[f"probes.{n}"] for n in ("features", "actions", "points"))
         name = description["system"]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ShieldFileError(f"{path} is corrupt: its parts do not fit ({error!r})") from error
-    check_identity(path, system, name, shield.probes, features, actions)
+    missing = check_identity(path, system, name, shield.probes, features, actions)
     if mapping is not None and not np.allclose(shield.project(shield.probes), points, equal_nan=True):
         raise ShieldFileError(f"{path} was fitted with another mapping than the one given")
+    if (twin := shield.twin) is not None and missing:
+        twin.give_up(missing)
+    elif missing:
+        warn(f"{missing}, so {path} could not be checked against it")
+    elif (
+        twin is not None
+        and twin.findings
+        and twin.findings.model.parameters.keys() != system.parameters.keys()
+    ):
+        warn(f"{path} was saved with other parameters; its twin identifies the plant again")
+        twin.findings = shield.revised_for = None
+        twin.tally.fitted_at, twin.tally.alarmed = 0, False
+    shield.prepare()
     return shield
 
 
-def _shaped(arrays: Arrays, name: str, *shape: int) -> np.ndarray:
-    """Return an array after checking its shape, since the compiled query checks no bounds."""
-    if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
-        raise ValueError(f"{name} should be finite, of shape {shape}")
-    return arrays[name]
-
-
-def _network(description: dict[str, Any], arrays: Arrays, settings: Settings) -> NetworkMapping:
-    sizes = [
-        arrays["probes.features"].shape[1],
-        *settings.network.hidden,
-        settings.embedding.dimensions,
-    ]
-    layers = [
-        (
-            _shaped(arrays, f"network.{index}.weights", sizes[index], sizes[index + 1]),
-            _shaped(arrays, f"network.{index}.bias", sizes[index + 1]),
-        )
-        for index in range(len(sizes) - 1)
-    ]
-    scaling = _shaped(arrays, "network.scaling", 4, sizes[0])
-    return NetworkMapping(layers, scaling, float(description["network"]["squash"]))
-
-
 def _rebuild(
-    description: dict[str, Any], arrays: Arrays, system: System, mapping: Mapping | None
-) -> Shield:
+    description: dict[str, Any],
+    arrays: Arrays,
+    system: System,
+    mapping: Mapping | None,
+    kind: Callable[..., AnyShield],
+) -> AnyShield:
     settings = Settings().replace(**description["settings"])
     grid = Grid(settings.prior.cells, settings.prior.extent, settings.embedding.dimensions)
     training = landmarks = None
@@ -127,20 +137,20 @@ def _rebuild(
         training = TrainingBeliefs(features, cells, labels, revised, settings)
         vars(training.process).update({name: arrays[f"process.{name}"] for name in _PROCESS})
     if mapping is None:
-        mapping = _network(description, arrays, settings)
+        mapping = read_network("network", arrays, settings, description["network"]["squash"])
         landmarks = Landmarks(*(arrays[f"landmarks.{name}"] for name in Landmarks._fields))
     beliefs = BeliefMap(
         grid,
         settings.feedback,
         Stakes(**description["stakes"]),
-        prior=_shaped(arrays, "beliefs.prior", grid.size, 3),
-        support=_shaped(arrays, "beliefs.support", grid.size),
-        evidence=_shaped(arrays, "beliefs.evidence", 2, grid.size),
-        feedback=_shaped(arrays, "beliefs.feedback", grid.size, 3),
-        fused=_shaped(arrays, "beliefs.fused", grid.size, 3),
+        prior=shaped(arrays, "beliefs.prior", grid.size, 3),
+        support=shaped(arrays, "beliefs.support", grid.size),
+        evidence=shaped(arrays, "beliefs.evidence", 2, grid.size),
+        feedback=shaped(arrays, "beliefs.feedback", grid.size, 3),
+        fused=shaped(arrays, "beliefs.fused", grid.size, 3),
         training=training,
     )
-    shield = Shield(
+    shield = kind(
         system,
         mapping,
         beliefs,
@@ -148,13 +158,19 @@ def _rebuild(
         threshold=float(description["threshold"]),
         probes=arrays["probes.states"],
         origin=description["origin"],
-        report=description["report"] and Report(**description["report"]),
+        report=description["report"] and Report.from_fields(description["report"]),
         landmarks=landmarks,
+        identity=Identity(
+            description["system"], arrays["probes.actions"], description.get("env_id", "")
+        ),
     )
     shield.updates, shield.waiting = int(description["updates"]), description["waiting"]
     shield.unreplayed.extend(arrays["log.unreplayed"])
     log = shield.feedback
     log.counts = {name: int(description["counts"][name]) for name in COUNTERS}
-    log.ring = arrays["log.rows"].reshape(log.held, log.ring.shape[1])
+    log.ring = arrays["log.rows"]
     log.trajectories.extend(np.split(arrays["log.trajectories"], np.cumsum(arrays["log.lengths"]))[:-1])
+    shield.threshold_is_given = description.get("threshold_is_given", shield.threshold_is_given)
+    restore_twin(shield, description.get("twin"), arrays)
+    shield.publish()
     return shield

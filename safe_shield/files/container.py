@@ -6,7 +6,7 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -17,9 +17,36 @@ import safetensors.numpy
 from safe_shield.errors import ShieldFileError
 
 FORMAT = "safe-shield"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 MAX_FILE_BYTES = 512 * 2**20
 MAX_HEADER_BYTES = 2**20
+
+Arrays = dict[str, np.ndarray]
+
+
+def shaped(arrays: Arrays, name: str, *shape: int) -> np.ndarray:
+    """Return an array after checking its shape, since compiled kernels check no bounds."""
+    if arrays[name].shape != shape or not np.isfinite(arrays[name]).all():
+        raise ValueError(f"{name} should be finite, of shape {shape}")
+    return arrays[name]
+
+
+def pack_paths(prefix: str, paths: Iterable[np.ndarray], width: int) -> Arrays:
+    """Lay (steps, width) arrays end to end."""
+    paths = list(paths)
+    lengths = np.array([len(path) for path in paths], np.int64)
+    return {
+        f"{prefix}.rows": np.concatenate([np.empty((0, width)), *paths]),
+        f"{prefix}.lengths": lengths,
+    }
+
+
+def unpack_paths(prefix: str, arrays: Arrays, width: int) -> list[np.ndarray]:
+    """Undo `pack_paths`."""
+    rows, lengths = arrays[f"{prefix}.rows"], arrays[f"{prefix}.lengths"]
+    if len(lengths) and (rows.shape != (lengths.sum(), width) or lengths.min() < 1):
+        raise ValueError(f"{prefix}.rows should have shape {(lengths.sum(), width)}")
+    return np.split(rows, np.cumsum(lengths))[:-1]
 
 
 @contextlib.contextmanager
@@ -107,6 +134,7 @@ def read(path: str | os.PathLike[str]) -> tuple[dict[str, Any], dict[str, np.nda
     except (safetensors.SafetensorError, TypeError) as error:
         raise ShieldFileError(f"{path} is truncated or corrupt ({error}); restore a copy") from error
     text = metadata.get("description", "")
-    if version != str(FORMAT_VERSION) or metadata.get("sha256") != _checksum(text, arrays):
+    known = version in map(str, range(1, FORMAT_VERSION + 1))
+    if not known or metadata.get("sha256") != _checksum(text, arrays):
         raise ShieldFileError(f"{path} is corrupt: its checksum or version is wrong; restore a copy")
     return json.loads(text), arrays

@@ -15,18 +15,18 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from numba import float64, njit
+from numba import njit
 from numba import uint64 as u  # Unsigned indices need no check for negatives, so loops vectorise.
+from numba.core.errors import NumbaError
 from numba.extending import is_jitted
 
+from safe_shield.compiling import compiled
 from safe_shield.errors import is_finite
 
 _HEADER = 3
-FAILED = -1.0
+FAILED, _FAILED_CELL = -1.0, -2
 
-# With no reference counts to keep, these kernels cannot allocate, and do not need to.
-_UNCOUNTED: dict[str, Any] = {"cache": True, "_nrt": False}
-_kernel = njit(nogil=True, fastmath={"contract", "reassoc"}, **_UNCOUNTED)
+_kernel = compiled(fastmath={"contract", "reassoc"})
 
 
 def pack(layers: list[tuple[np.ndarray, np.ndarray]], scaling: np.ndarray, squash: float) -> np.ndarray:
@@ -84,7 +84,7 @@ def _project(features: np.ndarray, network: np.ndarray, scratch: np.ndarray) -> 
     return dimensions
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def project_all(features: np.ndarray, network: np.ndarray, out: np.ndarray) -> None:
     """Write each row's point to `out`, leaving alone the rows that have none."""
     if features.shape[1] != network[_HEADER]:
@@ -95,42 +95,33 @@ def project_all(features: np.ndarray, network: np.ndarray, out: np.ndarray) -> N
             out[row, axis] = scratch[axis]
 
 
-@njit(**_UNCOUNTED)  # It keeps the GIL, which guards the scratch space in `packed`.
-def _query(packed: np.ndarray, features: np.ndarray) -> float:
-    cells, extent, scratch_at, network_at = int(packed[0]), packed[1], int(packed[2]), int(packed[3])
-    point, network = packed[scratch_at:network_at].view(np.float32), packed[network_at:].view(np.float32)
+@compiled()  # It keeps the GIL: getting it back from another thread would take far longer.
+def _cell(features: np.ndarray, network: np.ndarray, cells: int, extent: float) -> int:
     if len(features) != network[_HEADER]:
         raise ValueError("the feature map returned another number of features than in the fit")
+    point = np.empty(3 * int(network[2]), np.float32)
     dimensions, index = _project(features, network, point), 0
     for axis in range(dimensions):
         if not abs(point[axis]) <= extent:
-            return 0.0
+            return -1
         index = index * cells + min(int((point[axis] + extent) * (cells / (2 * extent))), cells - 1)
-    return packed[4 + index] if dimensions else 0.0
-
-
-@njit(**_UNCOUNTED)
-def _all_finite(state: np.ndarray) -> bool:
-    finite = True
-    for i in range(len(state)):
-        finite &= math.isfinite(state[i])
-    return finite
+    return index if dimensions else -1
 
 
 @functools.lru_cache(maxsize=16)
-def _fused(features: Any, failed: Any) -> Any:
-    """Compile a system's numba functions and the query into one call."""
+def _joined(features: Any, failed: Any) -> Any:
+    """Compile a system's numba functions and the query into one call, or else return None."""
 
-    def score(packed: np.ndarray, state: np.ndarray) -> float:
-        return _query(packed, features(state)) if _all_finite(state) else 0.0
+    def locate(state: np.ndarray, network: np.ndarray, cells: int, extent: float) -> int:
+        for value in state:
+            if not math.isfinite(value):
+                return -1
+        return _FAILED_CELL if failed(state) else _cell(features(state), network, cells, extent)
 
-    def watch(packed: np.ndarray, state: np.ndarray) -> float:
-        if not _all_finite(state):
-            return 0.0
-        return FAILED if failed(state) else _query(packed, features(state))
-
-    # The entry point skips numba's look-up by type, so callers must pass exactly these.
-    return njit(score if failed is None else watch).compile((float64[::1], float64[::1]))
+    try:
+        return njit("int64(float64[::1], float32[::1], int64, float64)")(locate)
+    except NumbaError:  # Such as a feature map that returns a tuple of mixed types.
+        return None
 
 
 def scorer(
@@ -140,19 +131,18 @@ def scorer(
 
     If `failed` is given, it returns `FAILED` wherever that holds.
     """
-    scratch, start = np.zeros(2 * int(network[2])), 4 + len(table)
-    weights = np.pad(network, (0, len(network) % 2)).view(np.float64)
-    packed = np.concatenate([(cells, extent, start, start + len(scratch)), table, scratch, weights])
-    if is_jitted(features) and (failed is None or is_jitted(failed)):
-        return functools.partial(_fused(features, failed), packed)
+    extent, joined = (
+        float(extent),
+        _joined(features, failed) if is_jitted(features) and is_jitted(failed) else None,
+    )
+    values = np.append(table, (FAILED, 0.0))  # So that the two negative cells index their answers.
 
     def score(state: np.ndarray) -> float:
         if not is_finite(state):  # The features may drop the very number, or raise on it.
             return 0.0
         if failed is not None and failed(state):
             return FAILED
-        if features is None:
-            return _query(packed, state)
-        return _query(packed, np.asarray(features(state), np.float64, "C").ravel())
+        seen = state if features is None else np.asarray(features(state), np.float64, "C")
+        return values.item(_cell(seen, network, cells, extent))
 
-    return score
+    return score if joined is None else lambda state: values.item(joined(state, network, cells, extent))

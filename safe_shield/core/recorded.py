@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.runtime.feedback import Event
+from safe_shield.core.feedback import Event
 from safe_shield.simulation.recovery import CRASHED, OUTCOMES, RECOVERED
 
 
@@ -18,7 +18,8 @@ def _outcome_index(outcome: Any) -> int:
     raise ValueError(f"an outcome must be true, false or one of {OUTCOMES}, got {outcome!r}")
 
 
-def _rows(name: str, values: Any, size: int) -> np.ndarray:
+def checked_rows(name: str, values: Any, size: int) -> np.ndarray:
+    """Return (n, size) finite numbers as an array of our own, or say what is wrong with them."""
     rows = np.array(values, dtype=np.float64)
     rows = rows.reshape(0, size) if rows.shape == (0,) else rows
     if rows.ndim != 2 or rows.shape[1] != size:
@@ -36,7 +37,7 @@ def recorded_events(
     lead_ups: Sequence[Any] | None,
 ) -> list[Event]:
     """Check the arguments of `Shield.add_recoveries`, for states of `size` numbers."""
-    states = _rows("states", states, size)
+    states = checked_rows("states", states, size)
     for name, values in {
         "outcomes": outcomes,
         "trajectories": trajectories,
@@ -47,8 +48,8 @@ def recorded_events(
     events = []
     for index, outcome in enumerate(outcomes):
         before = [] if lead_ups is None else lead_ups[index]
-        lead_up = np.vstack([_rows(f"lead_ups[{index}]", before, size), states[index]])
+        lead_up = np.vstack([checked_rows(f"lead_ups[{index}]", before, size), states[index]])
         during = [] if trajectories is None else trajectories[index]
-        trajectory = _rows(f"trajectories[{index}]", during, size)
+        trajectory = checked_rows(f"trajectories[{index}]", during, size)
         events.append(Event(lead_up, _outcome_index(outcome), trajectory if len(trajectory) else None))
     return events

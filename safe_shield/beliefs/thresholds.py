@@ -1,0 +1,100 @@
+"""Choosing the margin and p_t from labelled episodes and the Γ_d of their states."""
+
+import bisect
+from collections.abc import Mapping
+
+import numpy as np
+
+from safe_shield.settings import USUAL_CRASH_RATE, ThresholdSettings
+from safe_shield.simulation.episodes import NEVER, Episodes
+
+_EDGE_RATE, _USUAL_TAIL = (
+    0.02,
+    0.1,
+)  # A crash rate, and the freedom that it usually takes to get well below it.
+_HEADROOM = 0.025
+_PRICE_OF_A_STEP = 0.008  # In freedom. A longer margin must win by more than noise.
+_FEWEST_CRASHES = 3  # A choice that allowed fewer would be made by luck.
+
+
+def loosest_threshold(episodes: Episodes, safety: np.ndarray, allowed: int, late: int = 0) -> float:
+    """Return the lowest p_t at which at most `allowed` episodes are handed over too late.
+
+    An episode is stopped in time exactly when p_t reaches its lowest Γ_d before the loss, so the
+    answer is an order statistic of those values.
+
+    Args:
+        late: 1 for a rule that sees each state a step before the plant is in it.
+    """
+    lowest = np.minimum.reduceat(np.where(episodes.steps_left > -late, safety, 1.0), episodes.starts)
+    needed = np.sort(lowest[episodes.lost_at != NEVER])[::-1]
+    # With few losses any p_t passes. Then still stop half of them, rather than open every cell.
+    return float(needed[min(allowed, len(needed) // 2)]) if len(needed) else float(safety.min() / 2)
+
+
+def freedom(episodes: Episodes, closed: np.ndarray) -> float:
+    """Return the share of safe steps granted by a shield that closes the (total,) masked states."""
+    granted, possible = episodes.freedom_steps(episodes.handovers(closed))
+    return float(granted.sum() / max(possible.sum(), 1))
+
+
+def late_handovers(episodes: Episodes, closed: np.ndarray) -> int:
+    """Count the episodes that such a shield stops too late."""
+    return int(((episodes.handovers(closed) >= episodes.lost_at) & (episodes.lost_at != NEVER)).sum())
+
+
+def with_reserve(episodes: Episodes, safety: np.ndarray, threshold: float, reserve: float) -> float:
+    """Raise `threshold` until hand-overs come earlier by the share `reserve` of an episode.
+
+    A plant that differs is lost that much sooner. One step of it is not charged, because the
+    threshold already allows for a whole step of the worst action: half a step, if no variants were
+    simulated to bear that out.
+    """
+    _, possible = episodes.freedom_steps(episodes.lengths)
+    cost = reserve - (1.0 if episodes.plants.any() else 0.5) / max(possible.mean(), 1)
+    # A threshold that a few freak episodes have pushed far from the edge has paid some of that already.
+    edge = loosest_threshold(episodes, safety, int(_EDGE_RATE * len(episodes)))
+    paid = freedom(episodes, safety <= edge) - freedom(episodes, safety <= threshold) - _USUAL_TAIL
+    return giving_up(episodes, safety, threshold, cost - max(paid, 0.0))
+
+
+def giving_up(episodes: Episodes, safety: np.ndarray, threshold: float, cost: float) -> float:
+    """Return the highest p_t that grants at most `cost` less freedom than `threshold` does."""
+    granted = freedom(episodes, safety <= threshold)
+    floor = max(granted - cost, granted / 2)
+    levels = np.unique(safety[safety > threshold]) if floor < granted else np.empty(0)
+    kept = bisect.bisect_left(levels, True, key=lambda p: freedom(episodes, safety <= p) < floor)
+    return float(levels[kept - 1]) if kept else threshold
+
+
+def strictest_threshold(table: np.ndarray) -> float:
+    """Return the highest p_t that leaves a cell open."""
+    return float(table[table < table.max()].max(initial=0.0))
+
+
+def towards_rest(threshold: float, resting: np.ndarray) -> float:
+    """Raise a p_t under which no crash was seen halfway to the Γ_d of states at rest."""
+    ceiling = float(np.quantile(resting, 0.25)) - 1e-6
+    return min((threshold + ceiling) / 2, ceiling)
+
+
+def merit(episodes: Episodes, safety: np.ndarray, margin: int, settings: ThresholdSettings) -> float:
+    """Rate a map by the freedom that it leaves. One whose threshold has no headroom rates below 0.
+
+    Too short a margin leaves the cells at the edge with next to no unsafe labels. They then cannot
+    be told from the safest ones, by the threshold or by feedback.
+    """
+    allowed = max(_FEWEST_CRASHES, int((settings.max_crash_rate or USUAL_CRASH_RATE) * len(episodes)))
+    needed = loosest_threshold(episodes, safety, allowed)
+    threshold = with_reserve(episodes, safety, needed, settings.reserve)
+    granted = freedom(episodes, safety <= threshold)
+    if safety.max() - threshold < _HEADROOM:
+        return granted + _PRICE_OF_A_STEP * margin - 10
+    return granted - _PRICE_OF_A_STEP * margin
+
+
+def choose_margin(
+    episodes: Episodes, safeties: Mapping[int, np.ndarray], settings: ThresholdSettings
+) -> int:
+    """Return the margin of the map with the most `merit`."""
+    return max(safeties, key=lambda margin: merit(episodes, safeties[margin], margin, settings))

@@ -1,0 +1,1 @@
+"""The shield: mapping, query, feedback and adaptation. It knows nothing of files or wrappers."""

@@ -1,0 +1,201 @@
+"""What a fit measured on held-out simulated episodes, and what to make of it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+LOOSE_BOUND = 0.02
+MOST_STOPPED_AT_START = 0.1
+LEAST_FREEDOM = 0.3
+
+ASSUMPTIONS = (
+    "The bound is for the map and threshold as fitted, on episodes like the held-out ones: "
+    "independent, from the env's own start, with random exploring actions, no longer than the "
+    "horizon, ended by their first hand-over, and shared evenly among the nominal simulator and its "
+    "variants. Episodes that resume after a recovery have a figure of their own. Neither covers a "
+    "real plant unlike those, an agent that behaves otherwise, the look-ahead, or the map after it "
+    "adapts. These episodes also chose the threshold, from strict to loose: that keeps the 95% "
+    "confidence exact for the rate asked for, while a bound below it is slightly optimistic."
+)
+
+
+@dataclass(frozen=True)
+class Resumed:
+    """The record of simulated episodes that go on after each recovery.
+
+    Attributes:
+        episodes: Whole episodes of random actions.
+        steps: The agent's steps in each of them, at most.
+        handovers: Recoveries in all.
+        crashes: Episodes in which the system failed or a recovery timed out.
+        cut_short: Other episodes that ended early, because a recovery left the plant in a closed state.
+        upper_bound: Exact one-sided 95% bound on the crash rate of an episode.
+        threshold: The p_t of these episodes, which may be stricter than the usual one.
+    """
+
+    episodes: int
+    steps: int
+    handovers: int
+    crashes: int
+    cut_short: int
+    upper_bound: float
+    threshold: float
+
+    @property
+    def concern(self) -> str:
+        """Why episodes should not resume under this shield. Empty if they may."""
+        if self.crashes < 3 or self.crashes <= LOOSE_BOUND * self.episodes:
+            return ""
+        return (
+            f"episodes that resume after a recovery crashed {self.crashes} times in {self.episodes}; "
+            "end them there, or improve the backup"
+        )
+
+    def __str__(self) -> str:
+        return (
+            f"Resuming after each recovery: {self.crashes} crashes in {self.episodes:,} whole "
+            f"episodes of {self.steps:,} steps with {self.handovers:,} hand-overs "
+            f"(at most {self.upper_bound:.2%} "
+            f"of episodes); {self.cut_short} more ended early. Their threshold is {self.threshold:.4f}."
+        )
+
+
+@dataclass(frozen=True)
+class BackupRecord:
+    """How a backup or a test of recovery that the fit found did on held-out runs.
+
+    Attributes:
+        runs: From states of random episodes, on the nominal plant and its variants.
+        recovered: Those that reached a state which counts as recovered.
+        held: Of these, the ones that then survived `steps` more.
+        starts, saved_starts: Runs from the env's own start, and those of them that recovered and held.
+    """
+
+    runs: int
+    recovered: int
+    held: int
+    steps: int
+    starts: int
+    saved_starts: int
+
+    def __str__(self) -> str:
+        return (
+            f"The backup saved {self.saved_starts} of {self.starts} starts, and recovered in "
+            f"{self.recovered} of {self.runs} held-out runs; {self.held} of those then survived "
+            f"{self.steps} more steps."
+        )
+
+
+@dataclass(frozen=True)
+class Report:
+    """The shield's record in simulation. Printing it gives the verdict first.
+
+    Attributes:
+        episodes: Held-out episodes.
+        crashes: Those in which the system failed or the recovery timed out.
+        upper_bound: Exact (Clopper-Pearson) one-sided 95% bound on the crash rate.
+        freedom: Share of the steps that were safe to take which the shield granted.
+        stopped_at_start: Share of the episodes in which it granted none.
+        threshold: The p_t of these figures.
+        margin: h, in steps.
+        max_crash_rate: The rate that was asked for, or None if the threshold was given.
+        problem: Why that rate was not met. Empty if it was.
+        plants: The nominal simulator and its variants, counted.
+        simulated_episodes: Pass it as `episodes` to repeat the fit on a machine of another speed.
+        step_threshold: The p_t for a state that the look-ahead predicts one step ahead.
+        resumed: The record of episodes that go on after a recovery, if any were run.
+        backup: The backup's own record, if the fit found it or its test of recovery.
+        notes: What the fit found, dropped or left out by itself.
+    """
+
+    episodes: int
+    crashes: int
+    upper_bound: float
+    freedom: float
+    stopped_at_start: float
+    threshold: float
+    margin: int
+    max_crash_rate: float | None
+    problem: str
+    plants: int
+    simulated_episodes: int
+    step_threshold: float | None = None
+    resumed: Resumed | None = None
+    backup: BackupRecord | None = None
+    notes: Sequence[str] = field(default=())
+
+    assumptions = ASSUMPTIONS
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "Report":
+        """Undo `dataclasses.asdict`. Fields that an older file lacks get their defaults."""
+        parts = {"resumed": Resumed, "backup": BackupRecord}
+        nested = {name: kind(**fields[name]) for name, kind in parts.items() if fields.get(name)}
+        whole: dict[str, Any] = {**fields, **nested, "notes": tuple(fields.get("notes", ()))}
+        return cls(**whole)
+
+    @property
+    def crash_rate(self) -> float:
+        return self.crashes / self.episodes
+
+    @property
+    def met(self) -> bool:
+        """Whether the bound is within the rate that was asked for."""
+        return not self.problem
+
+    @property
+    def concerns(self) -> list[str]:
+        """Why the shield is not fit to use, each with the next thing to do. Empty if it is."""
+        found = [self.problem] if self.problem else []
+        if self.max_crash_rate is None and self.upper_bound > LOOSE_BOUND:
+            found.append(
+                f"with this threshold up to {self.upper_bound:.1%} of the episodes crash; raise it, or "
+                "leave it to the fit"
+            )
+        remedy = "improve the backup, limit the agent's actions, give more episodes or better features"
+        if self.stopped_at_start > MOST_STOPPED_AT_START:
+            found.append(
+                f"the shield stops {self.stopped_at_start:.0%} of the simulated episodes at their "
+                f"first step, so an agent can hardly learn under it; {remedy}, or accept a "
+                "higher max_crash_rate"
+            )
+        elif self.freedom < LEAST_FREEDOM:
+            found.append(
+                f"the shield leaves a freedom of only {self.freedom:.2f}; {remedy}, or accept a "
+                "higher max_crash_rate"
+            )
+        return found
+
+    @property
+    def fit_to_use(self) -> bool:
+        """Whether there are no `concerns`."""
+        return not self.concerns
+
+    @property
+    def verdict(self) -> str:
+        """One line: whether the shield is fit to use and, if not, what to do next."""
+        if self.concerns:
+            return f"Not fit to use: {'. Also, '.join(self.concerns)}."
+        return (
+            f"Fit to use, but {self.resumed.concern}."
+            if self.resumed and self.resumed.concern
+            else "Fit to use."
+        )
+
+    def as_dict(self) -> dict[str, object]:
+        """Return the fields and what follows from them."""
+        nested = {name: vars(part) for name in ("resumed", "backup") if (part := getattr(self, name))}
+        derived = ("crash_rate", "met", "fit_to_use", "verdict", "assumptions")
+        return vars(self) | nested | {name: getattr(self, name) for name in derived}
+
+    def __str__(self) -> str:
+        figures = (
+            f"{self.crashes} crashes in {self.episodes:,} held-out simulated episodes "
+            f"({self.crash_rate:.3%}, at most {self.upper_bound:.3%} at 95% confidence), freedom "
+            f"{self.freedom:.2f}, {self.stopped_at_start:.0%} stopped at once, with threshold "
+            f"{self.threshold:.4f} and margin {self.margin}."
+        )
+        resumed = self.resumed or "Resuming after a recovery was not measured, and is not covered."
+        return "\n".join(
+            map(str, filter(None, [self.verdict, figures, resumed, self.backup, *self.notes]))
+        )

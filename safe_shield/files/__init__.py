@@ -1,0 +1,1 @@
+"""The shield's file: save, load, migrate and export."""
