@@ -1,0 +1,1 @@
+"""Who is in control, step by step."""

@@ -1,0 +1,1 @@
+"""Gymnasium: the wrapper that drives a `Supervisor`, and sharing over vector envs."""

@@ -1,0 +1,86 @@
+"""Flying a recovery on a Gymnasium env, to its end, whatever tries to stop it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+from safe_shield.simulation.recovery import BackupStep
+from safe_shield.supervision.supervisor import Supervisor
+from safe_shield.system import PlantView
+from safe_shield.taps import Tap
+from safe_shield.wrappers.interrupts import Uninterrupted
+
+
+@dataclass
+class Rescue:
+    """What happened under the backup, in one recovery.
+
+    Attributes:
+        cost: The plant's own, over all the steps.
+        terminated, truncated: Whether the plant ended its episode in any of them.
+        info: Of the step that ended it, or else of the last.
+        error: What a hook raised, or a first Ctrl-C, to be raised once the agent's step is whole.
+    """
+
+    outcome: str = ""
+    steps: int = 0
+    cost: float = 0.0
+    terminated: bool = False
+    truncated: bool = False
+    info: dict[str, Any] = field(default_factory=dict)
+    error: BaseException | None = None
+
+
+def fly_rescue(
+    supervisor: Supervisor,
+    view: PlantView,
+    plant: Tap,
+    hook: Callable[[BackupStep], Any] | None,
+    rescue: Rescue,
+) -> None:
+    """Apply the backup's actions until the supervisor ends the recovery, and fill in `rescue`."""
+    core: Any = plant.layer.unwrapped
+    shows = hasattr(core, "backup_active")
+    with Uninterrupted() as signals:
+        try:
+            if shows:
+                core.backup_active = True
+            while supervisor.recovering:
+                try:
+                    step = _take_step(supervisor, view, plant, rescue)
+                    if step is not None and hook is not None:
+                        hook = _call(hook, step, rescue)
+                except KeyboardInterrupt as interrupt:  # Raised by code, or else a second Ctrl-C.
+                    if signals.aborted or isinstance(rescue.error, KeyboardInterrupt):
+                        raise
+                    rescue.error, hook = interrupt, None
+                    supervisor.look(view.state())
+        finally:
+            if shows:
+                core.backup_active = False
+
+
+def _take_step(supervisor: Supervisor, view: PlantView, plant: Tap, rescue: Rescue) -> BackupStep | None:
+    if (action := supervisor.backup_action()) is None:
+        rescue.outcome = supervisor.give_up()
+        return None
+    result = observation, reward, terminated, truncated, info = plant.forward(action)
+    state = view.state()
+    rescue.steps += 1
+    rescue.cost += float(info.get("cost", 0.0))
+    if not (rescue.terminated or rescue.truncated):
+        rescue.info = dict(info)
+    rescue.terminated |= bool(terminated)
+    rescue.truncated |= bool(truncated)
+    rescue.outcome = supervisor.observe(state, view.reports_crash(result), view.finished(result))
+    return BackupStep(rescue.steps, state.copy(), action, observation, float(reward), info)
+
+
+def _call(hook: Callable[[BackupStep], Any], step: BackupStep, rescue: Rescue) -> Any:
+    """Call a hook, and return it. One that raises is not called again in this recovery."""
+    try:
+        hook(step)
+    except (Exception, SystemExit) as error:
+        rescue.error = rescue.error or error
+        return None
+    return hook
