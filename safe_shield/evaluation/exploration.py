@@ -15,13 +15,13 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.evaluation.statistics import rate_interval, ratio_interval
-from safe_shield.runtime.shield import Shield
-from safe_shield.runtime.wrapper import SafetySupervisorWrapper
+from safe_shield.shield import Shield
 from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.explorer import correlated_noise, from_unit_box, is_continuous
-from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.recovery import RECOVERED, run_backup
 from safe_shield.simulation.simulator import simulator_of
-from safe_shield.system import System, find_layer
+from safe_shield.system import PlantView, System, find_layer
+from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 # (action space, generator, steps) -> one episode's actions.
 Explorer = Callable[[Any, np.random.Generator, int], Any]
@@ -58,6 +58,10 @@ class Score:
     def freedom(self) -> float:
         return float(self.granted.sum() / max(self.possible.sum(), 1))
 
+    def then(self, later: "Score") -> "Score":
+        """Return the score of these episodes and some later ones together."""
+        return Score(*map(np.append, dataclasses.astuple(self), dataclasses.astuple(later)))
+
     def last(self, episodes: int) -> "Score":
         """Return the score of the last episodes alone."""
         return Score(*(values[-episodes:] for values in dataclasses.astuple(self)))
@@ -80,7 +84,10 @@ class ExplorationBenchmark:
 
     Args:
         system: Gives the backup, and access to the state.
-        make_env: Builds the true plant. It must be deterministic once it is reset.
+        make_env: Builds the true plant. A seed and actions must decide its episode.
+        recovers: For a plant with noise, or with a memory that is not in the state: tells whether the
+            backup would save an env from where it is, without disturbing it. By default each step
+            is replayed from the seed, which is slow.
 
     Attributes:
         unshielded: The episodes with no shield.
@@ -95,45 +102,82 @@ class ExplorationBenchmark:
         episodes: int = 4000,
         steps: int = 250,
         seed: int = 0,
+        recovers: Callable[[gym.Env], bool] | None = None,
     ) -> None:
         self.system, self._make_env = system, make_env
-        rng, env = np.random.default_rng(seed), make_env()
+        rng, self._env = np.random.default_rng(seed), make_env()
         self._seeds = rng.integers(2**31, size=episodes).tolist()
-        self._actions = [explorer(env.action_space, rng, steps) for _ in range(episodes)]
-        plant, starts = find_layer(env, system.backup_layer), []
-        for episode_seed in self._seeds:
-            env.reset(seed=episode_seed)
-            starts.append(system.read_state(plant))
-        self._simulator = simulator_of(system, env)
-        runs, self._falls = self._simulator.explore(np.array(starts), self._actions)
+        self._actions = [explorer(self._env.action_space, rng, steps) for _ in range(episodes)]
+        self._view = PlantView(system, find_layer(self._env, system.backup_layer))
+        self._simulator, lost_at = simulator_of(system, self._env), np.full(episodes, NEVER)
+        self._settable = recovers is None and system.set_state is not None and self._state_is_all()
+        if self._settable:
+            starts = [self._replay(episode, 0)[0][0] for episode in range(episodes)]
+            runs, self._falls = self._simulator.explore(np.array(starts), self._actions)
+        else:
+            replays = [self._replay(episode, steps, recovers, lost_at) for episode in range(episodes)]
+            runs, self._falls = [run for run, _ in replays], np.array([fell for _, fell in replays])
         lengths = np.array([len(run) for run in runs])
-        lost_at = np.full(episodes, NEVER)
         self.unshielded = Episodes(np.concatenate(runs), lengths, lost_at, np.zeros(episodes, int))
         # Every step is tried, in order, since a later state can be easier than an earlier one.
         for step in range(lengths.max()):
             alive = np.flatnonzero((lost_at == NEVER) & (step < lengths))
-            lost = ~self._recovers(alive, step) | (self._falls[alive] & (lengths[alive] == step + 1))
-            lost_at[alive[lost]] = step
+            lost = self._falls[alive] & (lengths[alive] == step + 1)
+            lost_at[alive[lost if recovers else lost | ~self._recovers(alive, step)]] = step
+
+    def _replay(
+        self, episode: int, steps: int, recovers: Any = None, lost_at: Any = None
+    ) -> tuple[np.ndarray, bool]:
+        """Run an episode's first steps on the env, noting in `lost_at` where `recovers` first fails."""
+        self._env.reset(seed=self._seeds[episode])
+        states, crashed = [self._view.state()], False
+        for action in self._actions[episode][:steps]:
+            if recovers is not None and lost_at[episode] == NEVER and not recovers(self._env):
+                lost_at[episode] = len(states) - 1
+            result = self._env.step(action)
+            states.append(self._view.state())
+            if (crashed := self._view.crashed(states[-1], result)) or result[2] or result[3]:
+                break
+        return np.array(states), crashed
+
+    def _state_is_all(self) -> bool:
+        """Tell whether setting a state, in the middle of an episode, gives the same future."""
+        for episode in range(min(len(self._seeds), 5)):
+            run, _ = self._replay(episode, 12)
+            half = (len(run) - 1) // 2
+            (again,), _ = self._simulator.explore(
+                run[half : half + 1], [self._actions[episode][half : len(run) - 1]]
+            )
+            if again.shape != run[half:].shape or not np.allclose(
+                again, run[half:], rtol=1e-3, atol=1e-4
+            ):
+                return False
+        return True
 
     def _recovers(self, episodes: np.ndarray, steps: np.ndarray | int) -> np.ndarray:
-        states = self.unshielded.states[self.unshielded.starts[episodes] + steps]
-        return self._simulator.recover(states).outcomes == RECOVERED
+        if self._settable:
+            states = self.unshielded.states[self.unshielded.starts[episodes] + steps]
+            return self._simulator.recover(states).outcomes == RECOVERED
+        outcomes = [
+            run_backup(self.system, self._view.plant, self._replay(episode, step)[0][-1]).outcome
+            for episode, step in zip(episodes, np.broadcast_to(steps, len(episodes)), strict=True)
+        ]
+        return np.array(outcomes, int) == RECOVERED
 
-    def run(self, shield: Shield, *, adapt: bool) -> Score:
-        """Fly the episodes in order under `SafetySupervisorWrapper`."""
+    def run(self, shield: Shield, *, adapt: bool, look_ahead: bool = False) -> Score:
+        """Fly the episodes in order under `SafetySupervisorWrapper`. A vetoed action is not granted."""
         crashed, granted = np.zeros(len(self._seeds), bool), np.zeros(len(self._seeds), int)
-        with contextlib.closing(SafetySupervisorWrapper(self._make_env(), shield, adapt=adapt)) as env:
+        env = SafetySupervisorWrapper(self._make_env(), shield, adapt=adapt, look_ahead=look_ahead)
+        with contextlib.closing(env):
             for episode, (seed, actions) in enumerate(zip(self._seeds, self._actions, strict=True)):
                 env.reset(seed=seed)
-                start = self.unshielded.states[self.unshielded.starts[episode]]
-                may_start = shield.safety(start) > shield.threshold
+                earlier = env.crash_count
                 for action in actions:
                     _, _, terminated, truncated, info = env.step(action)
-                    granted[episode] += may_start
+                    granted[episode] += not info["vetoed"]
                     if terminated or truncated:
                         break
-                failed = info["cost"] >= 1 and not info["intervened"]
-                crashed[episode] = failed or info["recovery"] in ("crashed", "timeout")
+                crashed[episode] = env.crash_count > earlier or info["recovery"] == "timeout"
         return Score(crashed, *self.unshielded.freedom_steps(granted))
 
     def judge(self, closed: np.ndarray) -> Score:

@@ -1,24 +1,23 @@
 """Training states for a fit, and how many of them the simulator's speed allows."""
 
 import time
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.errors import ShieldWarning
+from safe_shield.errors import warn
+from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.starts import StartPool
 from safe_shield.settings import DataSettings
 from safe_shield.simulation.checks import checked_samples
-from safe_shield.simulation.episodes import NEVER, Episodes, explore
+from safe_shield.simulation.episodes import NEVER, Episodes, explore, explore_resumed
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
 
-Progress = Callable[[str, float], None]
-
 MIN_EPISODES = 100
 _ROUNDS = 6
+_LEGS = {True: 30, False: 3}  # Of a chain of resumed episodes, if states can be set and if not.
 _PILOT_EPISODES = 32
 # Most episodes and most simulator steps, with a batched simulator and without.
 _FULL_SIZE = {True: (27_000, 40e6), False: (16_000, 3e6)}
@@ -26,11 +25,16 @@ _SIMULATING_SHARE = 0.7  # Of the budget. The rest is for DTW, t-SNE and the net
 
 
 class TrainingData(NamedTuple):
-    """(n, state size) states, their features, and the steps until the backup could not help."""
+    """(n, state size) states, their features, and the steps until the backup could not help.
+
+    `places` and `plants` are how a simulator gets back to each state, and on which plant it can.
+    """
 
     states: np.ndarray
     features: np.ndarray
     steps_left: np.ndarray
+    places: np.ndarray
+    plants: np.ndarray
 
     def labels(self, margin: int) -> np.ndarray:
         """Tell which states are safe for `margin` more steps."""
@@ -42,12 +46,14 @@ class Explorations:
 
     def __init__(self, plants: Plants, settings: DataSettings, rng: np.random.Generator) -> None:
         self.plants, self.settings, self.rng = plants, settings, rng
+        self.cost = self.count = self.blow_ups = 0  # Simulator steps, episodes and blow-ups so far.
+        self.seconds = 0.0
 
     def affordable_episodes(self) -> tuple[int, int]:
         """Return the number of episodes for a fit, and the most that the budget allows.
 
         The first is set by counting steps, so it is the same on every machine. The clock only
-        halves it, as often as a slow simulator needs.
+        cuts it, in coarse steps, as far as a slow simulator needs.
         """
         job = (0, 0, _PILOT_EPISODES // 4, self.settings.horizon)
         steps, per_step = 0, np.inf
@@ -61,17 +67,21 @@ class Explorations:
         episodes = max(int(min(most_episodes, most_steps / per_episode)), 1000)
         most = int(2 * _SIMULATING_SHARE * self.settings.budget / (per_step * per_episode))
         while episodes > max(most, MIN_EPISODES):
-            episodes = max(episodes // 2, MIN_EPISODES)
+            episodes = max(episodes * 7 // 10, MIN_EPISODES)
         if most < MIN_EPISODES:
-            warnings.warn(
+            warn(
                 f"a budget of {self.settings.budget:g} s allows {most} episodes of this simulator; "
-                f"the fit runs {MIN_EPISODES}, the fewest that it can use, and will take longer",
-                ShieldWarning,
-                stacklevel=3,
+                f"the fit runs {MIN_EPISODES}, the fewest that it can use, and will take longer"
             )
         return episodes, max(most, episodes)
 
-    def run(self, count: int, direct: Any = (), calmed: Any = ()) -> Episodes:
+    def run(
+        self,
+        count: int,
+        direct: Any = (),
+        calmed: Any = (),
+        progress: Callable[[float], None] | None = None,
+    ) -> Episodes:
         """Run `count` new episodes, shared evenly among the plants. The starts are as in `explore`."""
         plant_count, jobs = len(self.plants.makers), []
         chunks = min(count, plant_count * int(np.clip(count // (plant_count * 200), 2, 20)))
@@ -79,12 +89,36 @@ class Explorations:
             plant, size = index % plant_count, len(range(index, count, chunks))
             starts = direct[index::chunks], calmed[index::chunks]
             jobs.append((plant, plant, size, self.settings.horizon, *starts))
-        return Episodes.join(list(self.plants.run(explore, jobs)))
+        return self._join(explore, jobs, progress)
+
+    def run_resumed(self, count: int) -> Episodes:
+        """Run about `count` episodes that start where recoveries leave the plant."""
+        plant_count, legs = len(self.plants.makers), _LEGS[self.plants.system.set_state is not None]
+        size, horizon = -(-count // (2 * plant_count)), self.settings.horizon
+        return self._join(explore_resumed, [(p, p, size, horizon, legs) for p in range(plant_count)] * 2)
+
+    def _join(
+        self,
+        task: Callable[..., Episodes],
+        jobs: list[Any],
+        progress: Callable[[float], None] | None = None,
+    ) -> Episodes:
+        began, parts = time.perf_counter(), []
+        for part in self.plants.run(task, jobs):
+            parts.append(part)
+            if progress is not None:
+                progress(len(parts) / len(jobs))
+        episodes = Episodes.join(parts)
+        self.cost, self.count = self.cost + episodes.cost, self.count + len(episodes)
+        self.blow_ups += episodes.blow_ups
+        self.seconds += time.perf_counter() - began
+        return episodes
 
     def gather(self, count: int, progress: Progress) -> TrainingData:
         """Run `count` episodes in rounds that spread further each time, and return their states."""
         system, settings, size = self.plants.system, self.settings, max(count // _ROUNDS, 2)
         pool, fifth, rounds = StartPool(self.rng), size // 5, []
+        settable = system.set_state is not None
         for done in range(_ROUNDS):
             progress("Exploring", done / _ROUNDS)
             direct, calmed = [], []
@@ -94,24 +128,39 @@ class Explorations:
                 # The sampler's states come last, so that the wildest of them seed no later round.
                 if done == _ROUNDS - 1 and system.sample_states is not None:
                     direct += [*checked_samples(system, self.rng, fifth + 1)]
-            episodes = self.run(size, np.array(direct), np.array(calmed))
+            if done == 1 and settings.resumed_starts:
+                episodes = self.run_resumed(size)
+            else:
+                episodes = self.run(size, np.array(direct), np.array(calmed))
             features = system.features_of(episodes.states)
-            rounds.append(TrainingData(episodes.states, features, episodes.steps_left))
-            if settings.spread_starts:
+            # Any plant can be put into a state, and the landmarks' recoveries are the nominal one's.
+            plants = np.repeat(episodes.plants * (not settable), episodes.lengths).astype(np.int8)
+            rounds.append((episodes.states, features, episodes.steps_left, plants, episodes.replays))
+            if settings.spread_starts and settable:
                 pool.remember(episodes, features)
         progress("Exploring", 1.0)
-        return TrainingData(*map(np.concatenate, zip(*rounds, strict=True)))
+        *parts, replays = zip(*rounds, strict=True)
+        states, features, steps_left, plants = map(np.concatenate, parts)
+        return TrainingData(
+            states, features, steps_left, states if settable else np.concatenate(replays), plants
+        )
 
     def sample(self, progress: Progress) -> TrainingData:
         """Label independent states, as the paper does. With no sampler, exploration finds them."""
         system, count = self.plants.system, self.settings.states
+        plants = None
         if system.sample_states is not None:
-            states = checked_samples(system, self.rng, count)
+            states = places = checked_samples(system, self.rng, count)
         else:
-            found = self.gather(max(count // 10, MIN_EPISODES), progress).states
-            states = found[self.rng.choice(len(found), count, replace=count > len(found))]
+            found = self.gather(max(count // 10, MIN_EPISODES), progress)
+            rows = self.rng.choice(len(found.states), count, replace=count > len(found.states))
+            states, places = found.states[rows], found.places[rows]
+            plants = found.plants[rows] if system.set_state is None else None
         progress("Labelling", 0.0)
-        plants = self.rng.integers(len(self.plants.makers), size=count)
-        safe = self.plants.recover(states, plants).outcomes == RECOVERED
+        labelled_on = (
+            self.rng.integers(len(self.plants.makers), size=count) if plants is None else plants
+        )
+        safe = self.plants.recover(places, labelled_on).outcomes == RECOVERED
         progress("Labelling", 1.0)
-        return TrainingData(states, system.features_of(states), np.where(safe, NEVER, 0))
+        homes = np.zeros(count, int) if plants is None else plants
+        return TrainingData(states, system.features_of(states), np.where(safe, NEVER, 0), places, homes)

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import joblib
 import numpy as np
-from numba import njit
+
+from safe_shield.compiling import compiled
 
 LANES = 64
 _GROUP = 4  # Features summed for each load and store of the cost.
@@ -19,7 +20,7 @@ _GROUP = 4  # Features summed for each load and store of the cost.
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-@njit(cache=True, nogil=True, fastmath=True)
+@compiled(nogil=True, fastmath=True)
 def _warp(single: np.ndarray, bundle: np.ndarray, work: np.ndarray, cost: np.ndarray) -> None:
     """Warp one (steps, features) trajectory against a (steps, features, LANES) bundle.
 
@@ -48,7 +49,7 @@ def _warp(single: np.ndarray, bundle: np.ndarray, work: np.ndarray, cost: np.nda
                 row[j + 1, lane] = cost[lane]
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _against_bundle(points: np.ndarray, offsets: np.ndarray, first: int, last: int) -> np.ndarray:
     """Return distances from trajectories 0..last to those first..last, for row < column."""
     lengths = offsets[first + 1 : last + 1] - offsets[first:last]
@@ -67,7 +68,7 @@ def _against_bundle(points: np.ndarray, offsets: np.ndarray, first: int, last: i
     return distances
 
 
-def dtw_blocks(trajectories: Sequence[np.ndarray], n_jobs: int = -1) -> Iterator[Block]:
+def dtw_blocks(trajectories: Sequence[np.ndarray], n_jobs: int | None = -1) -> Iterator[Block]:
     """Yield the DTW distance of every pair of (steps, features) trajectories, in blocks."""
     lengths = np.array([len(trajectory) for trajectory in trajectories])
     if lengths.min() < 1:

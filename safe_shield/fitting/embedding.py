@@ -57,7 +57,7 @@ def embed(
     settings: EmbeddingSettings,
     rng: np.random.Generator,
     distance: Distance | None = None,
-    n_jobs: int = -1,
+    n_jobs: int | None = -1,
 ) -> np.ndarray:
     """Return (n, dimensions) points, in t-SNE's own scale, that keep like recoveries close."""
     count = len(trajectories)

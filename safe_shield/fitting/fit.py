@@ -1,31 +1,37 @@
 """`fit_shield`: the stages, in order."""
 
-import warnings
+import contextlib
+import dataclasses
+import numbers
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
 from safe_shield.beliefs.dsaf import BeliefMap, Stakes
 from safe_shield.beliefs.fusion import belief_of
-from safe_shield.beliefs.grid import OFF_GRID, Grid
-from safe_shield.beliefs.prior import TrainingBeliefs, prior_from_labels
-from safe_shield.errors import BadSystemError, ShieldWarning, require_choice, require_count
+from safe_shield.beliefs.grid import Grid
+from safe_shield.beliefs.prior import TrainingBeliefs
+from safe_shield.core.mapping import CustomMapping, Mapping
+from safe_shield.core.report import Report
+from safe_shield.discovery.complete import complete
+from safe_shield.errors import BadSystemError, require_choice, require_count, warn
 from safe_shield.evaluation.statistics import trials_needed
-from safe_shield.fitting.calibration import calibrate, choose_margin
-from safe_shield.fitting.data import Explorations, Progress, TrainingData
+from safe_shield.fitting.calibration import calibrate
+from safe_shield.fitting.data import Explorations, TrainingData
+from safe_shield.fitting.maps import CountedMap, best_map, counted_maps, learn_mappings
 from safe_shield.fitting.neighbours import Distance
-from safe_shield.runtime.mapping import CustomMapping, Mapping, NetworkMapping
-from safe_shield.runtime.report import Report
-from safe_shield.runtime.shield import Landmarks, Shield
-from safe_shield.settings import PRESETS, USUAL_CRASH_RATE, Settings
-from safe_shield.simulation.checks import check_system
-from safe_shield.simulation.plants import Plants, variants_of
-from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.fitting.progress import Progress, progress_bar
+from safe_shield.fitting.resuming import Rule, calibrate_resumed
+from safe_shield.settings import PRESETS, USUAL_CRASH_RATE, Settings, ignored_settings
+from safe_shield.shield import Shield
+from safe_shield.simulation.plants import Plants, actuator_variants, variants_of
 from safe_shield.system import System
 
 # Shares of the episodes that are held out to choose the margin, and then the threshold.
 _MARGIN_SHARE, _THRESHOLD_SHARE = 0.1, 0.35
+# Resumed episodes get this share of the fit's steps, and are at most this share of its episodes.
+_RESUMED_STEPS, _RESUMED_EPISODES = 0.2, 0.04
 
 
 def fit_shield(
@@ -37,14 +43,15 @@ def fit_shield(
     distance: Distance | None = None,
     mapping: CustomMapping | None = None,
     prior: Callable[[np.ndarray], Any] | None = None,
-    n_jobs: int = -1,
-    progress: Progress | None = None,
+    n_jobs: int | None = -1,
+    progress: Progress | Literal[False] | None = None,
     **settings: Any,
 ) -> Shield:
     """Learn where the system's backup can still recover, from its nominal simulator alone.
 
     Args:
-        system: The simulator and the backup. It is checked first.
+        system: The simulator, and whatever else is known. It is checked first, and what it leaves out
+            is found: `shield.system` is the result.
         preset: "default", or "paper" for the method as published.
         seed: The same seed gives the same shield, whatever `n_jobs` is. With a simulator so slow
             that `budget` cuts the fit short, that also takes the same `episodes`.
@@ -56,42 +63,91 @@ def fit_shield(
         prior: Takes the place of the simulated prior: (n, dimensions) cell centres -> (n, 3)
             beliefs (safe, unsafe, uncertainty).
         n_jobs: Workers for the rollouts and DTW, as in joblib.
-        progress: Called with each stage's name and the share of it that is done.
+        progress: Called with each stage's name and the share of it that is done. By default there
+            is a bar in a terminal or a notebook, which False turns off.
         **settings: Any field of a class in `safe_shield.settings`, such as `budget=60` (seconds).
 
     Raises:
-        BadSystemError: The system cannot be fitted as it stands.
+        BadSystemError: The system cannot be fitted as it stands, or no backup was found.
         ValueError: A setting is out of range, or the budget cannot show `max_crash_rate`.
     """
     require_choice("preset", preset, PRESETS)
     require_count("seed", seed, 0)
-    if n_jobs != -1:
-        require_count("n_jobs, unless -1,", n_jobs, 1)
-    for name, function in {"distance": distance, "prior": prior, "progress": progress}.items():
+    if n_jobs is not None and (
+        isinstance(n_jobs, bool) or not isinstance(n_jobs, numbers.Integral) or not n_jobs
+    ):
+        raise ValueError(
+            f"n_jobs must be None or a whole number other than 0, as in joblib, got {n_jobs!r}"
+        )
+    for name, function in {"distance": distance, "prior": prior, "progress": progress or None}.items():
         if function is not None and not callable(function):
             raise ValueError(f"{name} must be a function, got {function!r}")
     if mapping is not None and not isinstance(mapping, CustomMapping):
         raise ValueError(f"mapping must be CustomMapping(function, extent), got {mapping!r}")
     if max_crash_rate is not None:
         settings["max_crash_rate"] = max_crash_rate
+    given = [*settings, *["distance"] * (distance is not None)]
     if prior is not None:
         settings["revise"] = False  # There are no training beliefs to revise.
     chosen = PRESETS[preset].replace(**settings)
-    check_system(system, horizon=chosen.data.horizon)
-    return Fit(system, chosen, seed, n_jobs, progress).run(preset, distance, mapping, prior)
+    if not isinstance(system, System):
+        raise BadSystemError(f"expected a safe_shield.System, got {system!r}")
+    ignored = ignored_settings(
+        chosen,
+        given,
+        own_mapping=mapping is not None,
+        own_prior=prior is not None,
+        sampled=system.sample_states is not None,
+    )
+    if None in (system.controller, system.recovered):
+        ignored.pop("budget", None)
+    if ignored:
+        warn("this fit ignores " + "; ".join(f"{name} ({why})" for name, why in ignored.items()))
+    with contextlib.ExitStack() as shown:
+        if progress is None:
+            progress = shown.enter_context(progress_bar(system.controller is None))
+        show = progress or (lambda *_: None)
+        found = complete(
+            system, chosen, seed, n_jobs, show, picks_features=preset != "paper" and mapping is None
+        )
+        fit = Fit(found.system, chosen, seed, n_jobs, show, spent=found.seconds)
+        shield = fit.run(preset, distance, mapping, prior)
+    if shield.report is not None:
+        notes = (*found.notes, *fit.notes)
+        shield.report = dataclasses.replace(shield.report, backup=found.record, notes=notes)
+        for concern in shield.report.concerns:
+            warn(concern)
+    elif found.notes:  # There is no report to hold them.
+        warn(" ".join(found.notes))
+    return shield
 
 
 class Fit:
     """One fit's settings, workers and random numbers. `run` goes through the stages."""
 
     def __init__(
-        self, system: System, settings: Settings, seed: int, n_jobs: int, progress: Progress | None
+        self,
+        system: System,
+        settings: Settings,
+        seed: int,
+        n_jobs: int | None,
+        progress: Progress | None,
+        *,
+        spent: float = 0.0,
     ) -> None:
         self.system, self.settings, self.seed = system, settings, int(seed)
         self.rng, self.progress = np.random.default_rng(seed), progress or (lambda *_: None)
         variants = variants_of(system) if settings.data.use_variants else []
         self.plants = Plants(system, [system.make_env, *variants], self.seed, n_jobs)
-        self.explorations = Explorations(self.plants, settings.data, self.rng)
+        self.notes: list[str] = []
+        if settings.data.use_variants and (dropped := len(actuator_variants(system)) - len(variants)):
+            self.notes.append(
+                f"{dropped} of the actuator variants were dropped, since the backup fails on them."
+            )
+        budget = max(settings.data.budget - spent, settings.data.budget / 3)
+        self.explorations = Explorations(
+            self.plants, dataclasses.replace(settings.data, budget=budget), self.rng
+        )
 
     def run(
         self,
@@ -104,30 +160,35 @@ class Fit:
         calibrated = exploring or self.settings.switch.threshold is None
         episodes = self.count_episodes() if calibrated else 0
         data = self.simulate(episodes)
-        mapping: Mapping
+        mappings: list[tuple[Mapping, Any]]
         if own_mapping is None:
-            network, landmarks = self._learn_mapping(data, distance)
-            mapping, points = network, network.project(data.features)
+            count = self.settings.network.candidates if calibrated else 1
+            mappings = [
+                *learn_mappings(
+                    self.plants, data, self.settings, count, distance, self.rng, self.progress
+                )
+            ]
         else:
-            mapping, points, landmarks = own_mapping, own_mapping(self.system, data.states), None
-            self.settings = self.settings.replace(extent=own_mapping.extent, dimensions=points.shape[1])
+            mappings, size = [(own_mapping, None)], own_mapping(self.system, data.states[:1]).shape[1]
+            self.settings = self.settings.replace(extent=own_mapping.extent, dimensions=size)
         settings = self.settings
         grid = Grid(settings.prior.cells, settings.prior.extent, settings.embedding.dimensions)
-        cells = grid.locate(points)
-        priors = {
-            margin: prior_from_labels(grid, cells, data.labels(margin), settings.prior)
-            if own_prior is None
-            else (_checked_prior(own_prior, grid), np.zeros(grid.size))
-            for margin in settings.data.margins
-        }
-
-        report = self._calibrate(mapping, grid, priors, episodes) if calibrated else None
-        margin = report.margin if report else settings.data.margins[0]
+        maps = [
+            each
+            for pair in mappings
+            for each in counted_maps(self.system, data, *pair, grid, settings, own_prior)
+        ]
+        chosen, report = self._calibrate(maps, episodes) if calibrated else (maps[0], None)
+        if blow_ups := self.explorations.blow_ups:
+            self.notes.append(
+                f"The simulator blew up, or returned NaN, in {blow_ups:,} runs. Each counts as a crash."
+            )
+            warn(self.notes[-1])
+        mapping, landmarks, _, margin, prior, support = chosen
         threshold = report.threshold if report else settings.switch.threshold or 0.0
-        prior, support = priors[margin]
         stakes = Stakes(
             margin,
-            crash_rate=(report and report.max_crash_rate) or USUAL_CRASH_RATE,
+            crash_rate=settings.switch.max_crash_rate or USUAL_CRASH_RATE,
             safe_share=float(
                 np.clip(threshold / (1 - settings.prior.initial_uncertainty), 0.01, 0.9999)
             ),
@@ -136,7 +197,9 @@ class Fit:
         if settings.revision.revise:
             labels = data.labels(margin)
             beliefs = belief_of(labels, settings.prior.initial_uncertainty)
-            training = TrainingBeliefs(data.features, cells, labels, beliefs, settings)
+            training = TrainingBeliefs(
+                data.features, grid.locate(mapping(self.system, data.states)), labels, beliefs, settings
+            )
         if threshold >= (highest := prior[:, 0].max()):
             raise ValueError(
                 f"threshold {threshold:g} closes every cell: the highest Γ_d is {highest:.3g}. Lower "
@@ -186,85 +249,43 @@ class Fit:
             )
         return data
 
-    def _learn_mapping(
-        self, data: TrainingData, distance: Distance | None
-    ) -> tuple[NetworkMapping, Landmarks]:
-        # These two take seconds to import, which a fit with its own mapping need not wait for.
-        from safe_shield.fitting.embedding import embed
-        from safe_shield.fitting.network import Examples, train_mapping
-
-        settings, safe = self.settings, data.labels(0)
-        self.progress("Embedding", 0.0)
-        # Each landmark costs a recovery, which a slow simulator must be able to afford.
-        affordable = len(safe) if settings.data.source == "samples" else max(len(safe) // 20, 150)
-        count = min(settings.embedding.landmarks, affordable, len(safe))
-        balance = np.where(safe, 1 / safe.sum(), 1 / max((~safe).sum(), 1))
-        rows = np.sort(self.rng.choice(len(safe), count, replace=False, p=balance / balance.sum()))
-        recoveries = self.plants.recover(data.states[rows], np.zeros(count, int), record=True)
-        recovered = recoveries.outcomes == RECOVERED
-        embedding = embed(
-            self.system,
-            recoveries.trajectories,
-            recovered,
-            settings.embedding,
-            self.rng,
-            distance,
-            self.plants.n_jobs,
-        )
-        self.progress("Embedding", 1.0)
-        # Longer margins would teach the network to fear quick but harmless motion.
-        shortest = sorted(settings.data.margins)[:2]
-        labels = np.stack([data.labels(margin) for margin in shortest], axis=1)
-        mapping, placed = train_mapping(
-            Examples(data.features, labels, rows, embedding),
-            settings.network,
-            settings.prior.extent,
-            self.rng,
-            lambda share: self.progress("Training the mapping", share),
-        )
-        return mapping, Landmarks(data.states[rows], recovered, placed)
-
-    def _calibrate(
-        self,
-        mapping: Mapping,
-        grid: Grid,
-        priors: dict[int, tuple[np.ndarray, np.ndarray]],
-        simulated: int,
-    ) -> Report:
-        def safety(margin: int, cells: np.ndarray) -> np.ndarray:
-            return np.where(cells == OFF_GRID, 0.0, priors[margin][0][cells, 0])
-
+    def _calibrate(self, maps: list[CountedMap], simulated: int) -> tuple[CountedMap, Report]:
+        chosen, switch, explorations = maps[0], self.settings.switch, self.explorations
         self.progress("Calibrating", 0.0)
-        margin, switch = min(priors), self.settings.switch
-        if len(priors) > 1:
-            episodes = self.explorations.run(int(simulated * _MARGIN_SHARE))
-            cells = grid.locate(mapping(self.system, episodes.states))
-            margin = choose_margin(episodes, {h: safety(h, cells) for h in priors}, switch)
-        self.progress("Calibrating", 0.2)
-        episodes = self.explorations.run(int(simulated * _THRESHOLD_SHARE))
-        values = safety(margin, grid.locate(mapping(self.system, episodes.states)))
-        table = priors[margin][0][:, 0]
+        if len(maps) > 1:
+            chosen = best_map(
+                self.system, maps, explorations.run(int(simulated * _MARGIN_SHARE)), switch
+            )
+        episodes = explorations.run(
+            int(simulated * _THRESHOLD_SHARE),
+            progress=lambda done: self.progress("Calibrating", 0.2 + 0.7 * done),
+        )
+        safety, table = chosen.safety(self.system, episodes.states), chosen.prior[:, 0].copy()
+
+        seconds = explorations.seconds / explorations.count
         report = calibrate(
-            self.plants, episodes, values, table, switch, margin=margin, simulated=simulated
+            self.plants,
+            episodes,
+            safety,
+            table,
+            switch,
+            margin=chosen.margin,
+            simulated=simulated,
+            seconds=seconds,
         )
         self.progress("Calibrating", 1.0)
-        if report.problem:
-            warnings.warn(report.problem, ShieldWarning, stacklevel=4)
-        if report.stopped_at_start > 0.9:
-            warnings.warn(
-                f"the shield stops {report.stopped_at_start:.0%} of the simulated episodes at their "
-                "first step, so an agent cannot learn under it; accept a higher max_crash_rate, "
-                "limit the agent's actions, or improve the backup",
-                ShieldWarning,
-                stacklevel=4,
-            )
-        return report
-
-
-def _checked_prior(function: Callable[[np.ndarray], Any], grid: Grid) -> np.ndarray:
-    beliefs = np.array(function(grid.centres()), dtype=np.float64)
-    if beliefs.shape != (grid.size, 3) or (beliefs < 0).any() or not np.allclose(beliefs.sum(1), 1):
-        raise ValueError(
-            f"prior must return ({grid.size}, 3) masses in rows that sum to 1, got {beliefs.shape}"
+        if not self.settings.data.resumed_starts:
+            return chosen, report
+        self.progress("Resuming", 0.0)
+        resumed = calibrate_resumed(
+            self.plants,
+            Rule(chosen.mapping, chosen.grid, table, report.threshold),
+            self.settings.data.horizon,
+            _RESUMED_STEPS
+            * explorations.cost
+            / (1 if self.system.set_state else 3),  # Replays swell the cost.
+            max(int(_RESUMED_EPISODES * simulated), 10),
+            may_tighten=switch.threshold is None,
         )
-    return beliefs
+        self.progress("Resuming", 1.0)
+        return chosen, dataclasses.replace(report, resumed=resumed)

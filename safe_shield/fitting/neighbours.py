@@ -3,8 +3,8 @@
 from collections.abc import Callable, Iterable, Iterator, Sequence
 
 import numpy as np
-from numba import njit
 
+from safe_shield.compiling import compiled
 from safe_shield.fitting.dtw import Block
 
 Distance = Callable[[np.ndarray, np.ndarray], float]
@@ -19,7 +19,7 @@ def distance_blocks(trajectories: Sequence[np.ndarray], distance: Distance) -> I
         yield np.arange(column), np.array([column]), values.astype(np.float32)[:, None]
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _sink(distances: np.ndarray, indices: np.ndarray, distance: float, index: int) -> None:
     """Replace the top of a max-heap."""
     at, child = 0, 1
@@ -33,7 +33,7 @@ def _sink(distances: np.ndarray, indices: np.ndarray, distance: float, index: in
     distances[at], indices[at] = distance, index
 
 
-@njit(cache=True, nogil=True)
+@compiled(nogil=True)
 def _offer(block: Block, labels: np.ndarray, distances: np.ndarray, indices: np.ndarray) -> None:
     rows, columns, values = block
     for i, row in enumerate(rows):

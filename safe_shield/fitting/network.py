@@ -8,13 +8,10 @@ import numpy as np
 import torch
 
 from safe_shield.beliefs.prior import standardizer
+from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
 from safe_shield.fitting.threads import one_thread
-from safe_shield.runtime.mapping import NetworkMapping
 from safe_shield.settings import NetworkSettings
 
-# Log-odds of safety per unit of the first output. It spends the grid's cells on the states that
-# are in doubt, and leaves the plainly safe and the plainly lost to the rim.
-_LOG_ODDS_SCALE = 6.0
 _LANDMARK_BATCH = 128
 _HARD_SEARCHES, _HARD_POOL = 8, 0.05
 _STRETCH = 1000
@@ -132,9 +129,9 @@ def train_mapping(
                 others[:hard_count] = rng.choice(hard, hard_count)
             values = _forward(layers, inputs, np.concatenate([examples.landmarks[chosen], others]))
             points = values[:placed].tanh() if labelled else values
-            loss = (points - goals[torch.from_numpy(chosen)]).square().mean()
+            loss = settings.landmark_weight * (points - goals[torch.from_numpy(chosen)]).square().mean()
             if labelled:
-                log_odds = _LOG_ODDS_SCALE * (values[placed:, :1] + offsets - offsets.mean())
+                log_odds = LOG_ODDS_SCALE * (values[placed:, :1] + offsets - offsets.mean())
                 loss = loss + settings.label_weight * (
                     torch.nn.functional.binary_cross_entropy_with_logits(
                         log_odds, labels[torch.from_numpy(others)]

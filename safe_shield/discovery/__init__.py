@@ -1,0 +1,1 @@
+"""Finding what a `System` leaves out: its state, its features, a backup, and when that is done."""

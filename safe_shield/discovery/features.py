@@ -1,0 +1,115 @@
+"""Finding the entries of a state that safety does not depend on, or that grow without bound."""
+
+import time
+from typing import Any
+
+import numpy as np
+
+from safe_shield.found import FoundFeatures
+from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.plants import Session
+from safe_shield.simulation.recovery import RECOVERED
+
+_EPISODES = 40
+_SHIFTS = (3.0, -3.0, 30.0, -30.0)  # In ranges of the entry. The mild ones come first.
+
+
+class _Experiment:
+    """Random episodes, run again with one entry of the state shifted."""
+
+    def __init__(self, session: Session, horizon: int, deadline: float) -> None:
+        self.session, self.deadline = session, deadline
+        self.has_backup = None not in (session.system.controller, session.system.recovered)
+        self.runs: list[np.ndarray] = []
+        self._probes: list[tuple[np.ndarray, Any]] = []
+        self._results: dict[int, tuple[int, bool]] = {}
+        halfway = (time.perf_counter() + deadline) / 2
+        while len(self.runs) < _EPISODES and (len(self.runs) < 4 or time.perf_counter() < halfway):
+            actions = draw_actions(session.env.action_space, session.rng, horizon)
+            (run,), _ = session.simulator.explore(session.starts(1), [actions])
+            self.runs.append(run := run[np.isfinite(run).all(axis=1)])
+            step = int(session.rng.integers(max(len(run) - 1, 1)))
+            self._probes.append((run[step], actions[step:]))
+        self.range = np.ptp(np.concatenate(self.runs), axis=0)
+
+    def _result(self, state: np.ndarray, actions: Any) -> tuple[int, bool]:
+        """Return the step of the crash, or 0 if there is none, and whether the backup succeeds."""
+        simulator = self.session.simulator
+
+        def seeded() -> np.ndarray:  # Noise must not pass for an effect of the shift.
+            self.session.reseed(0)
+            return state[None]
+
+        (run,), (crashed,) = simulator.explore(seeded(), [actions])
+        saved = self.has_backup and simulator.recover(seeded()).outcomes[0] == RECOVERED
+        return len(run) * bool(crashed), bool(saved)
+
+    def is_blind_to(self, entry: int, turns: bool = False, slack: bool = False) -> bool:
+        """Tell whether shifting an entry changes nothing.
+
+        Args:
+            turns: Shift by whole turns.
+            slack: Let crashes come at other steps, and one result in ten differ.
+        """
+        differences = 0
+        for index, (state, actions) in enumerate(self._probes):
+            if time.perf_counter() > self.deadline:
+                return False
+            shift = _SHIFTS[index % len(_SHIFTS)]
+            moved = state.copy()
+            moved[entry] += 2 * np.pi * shift if turns else shift * max(self.range[entry], 1e-3)
+            if index not in self._results:
+                self._results[index] = self._result(state, actions)
+            try:
+                (crash, saved), (usual_crash, usually_saved) = (
+                    self._result(moved, actions),
+                    self._results[index],
+                )
+            except Exception:  # The env cannot take such a state, so the entry matters.
+                return False
+            gap = bool(crash) != bool(usual_crash) or (not slack and abs(crash - usual_crash) > 1)
+            differences += gap or saved != usually_saved
+            if differences > (len(self._probes) // 10 if slack else 0):
+                return False
+        return any(crash for crash, _ in self._results.values())
+
+    def only_grows(self, entry: int) -> bool:
+        """Tell whether an entry moves one way in every episode, as a clock or an odometer does."""
+        changes = [np.diff(run[:, entry]) for run in self.runs if len(run) > 2]
+        signs = np.sign(np.concatenate(changes)) if changes else np.zeros(1)
+        return bool(abs(signs.mean()) > 0.95 and (signs * signs.mean() >= 0).all())
+
+
+def find_features(
+    session: Session, horizon: int, seconds: float
+) -> tuple[FoundFeatures | None, list[str]]:
+    """Return the features, or None if they are the whole state, and notes on what was dropped."""
+    trial = _Experiment(session, horizon, time.perf_counter() + seconds)
+    size, idle, drifting, angles = len(trial.range), [], [], []
+    for entry in np.flatnonzero(trial.range > 0).tolist():
+        if session.system.set_state is None:
+            # It cannot be shifted. But if crashes come at any value of it, they do not wait for one.
+            ends = np.array([run[-1, entry] - run[0, entry] for run in trial.runs])
+            if trial.only_grows(entry) and ends.std() > 0.2 * abs(ends.mean()):
+                drifting.append(entry)
+        elif trial.is_blind_to(entry):
+            idle.append(entry)
+        elif trial.is_blind_to(entry, turns=True):
+            angles.append(entry)
+        elif trial.only_grows(entry) and trial.is_blind_to(entry, slack=True):
+            drifting.append(entry)
+    notes = [
+        f"{what.format(', '.join(map(str, entries)))}."
+        for what, entries in {
+            "Dropped from the features, since safety does not depend on it: state entry {}": idle,
+            "Dropped from the features, since it drifts without bound: state entry {}": drifting,
+            "Replaced by its sine and cosine, since whole turns change nothing: state entry {}": angles,
+        }.items()
+        if entries
+    ]
+    kept = np.setdiff1d(np.arange(size), idle + drifting + angles).astype(np.int64)
+    if not notes or not (len(kept) or angles):
+        return None, []
+    if time.perf_counter() > trial.deadline:
+        notes.append("There was no time to try every entry of the state; the rest were kept.")
+    return FoundFeatures(kept, np.array(angles, np.int64)), notes

@@ -1,0 +1,156 @@
+"""Finding the states that a backup demonstrably holds, and its record on held-out runs."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from safe_shield.core.report import BackupRecord
+from safe_shield.discovery.trials import backup_runs, hold
+from safe_shield.errors import BadSystemError
+from safe_shield.found import FoundFeatures, FoundRecovered
+from safe_shield.simulation.plants import Plants, Session
+from safe_shield.simulation.simulator import stepped_simulator
+from safe_shield.system import System
+
+HELD_STEPS = 300
+_STEPS = HELD_STEPS + 200
+_JOBS = 6
+# Room around where the backup settles, in spreads of the troubled states. Each is tried in turn.
+_ROOMS = (3.0, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05, 0.02, 0.0)
+_CAUTION = (0.7, 0.5, 0.35, 0.2, 0.05)  # Shares of the largest room in which no run went on to crash.
+_LEAST_HELD, _LEAST_SAVED = 0.98, 0.8
+
+Runs = list[tuple[np.ndarray, bool]]
+_WHAT_TO_GIVE = (
+    "Give System a controller that keeps the plant from failing, and recovered; or check that a "
+    "termination really is a crash (failed, failed_step), or raise budget for a longer search"
+)
+
+
+def _runs(
+    plants: Plants, count: int, horizon: int, reach: float, steps: int, slipping: bool = False
+) -> Runs:
+    jobs = [
+        (job % len(plants.makers), -(-count // _JOBS), horizon, reach, steps, slipping)
+        for job in range(_JOBS)
+    ]
+    return [run for part in plants.run(backup_runs, jobs) for run in part]
+
+
+def _settles_at(inside: np.ndarray, settle_steps: int) -> int | None:
+    """Return the step at which a recovery would be over, given which of its states count."""
+    if len(inside) <= settle_steps:
+        return None
+    steps = np.flatnonzero(sliding_window_view(inside[1:], settle_steps).all(axis=1))
+    return int(steps[0]) + settle_steps if len(steps) else None
+
+
+def _record(system: System, runs: Runs, starts: Runs) -> BackupRecord:
+    def results(runs: Runs) -> list[bool]:
+        """For each run that recovered in time to show it, whether it then held."""
+        held = []
+        for states, survived in runs:
+            inside = np.array(
+                [bool(system.recovered(state)) for state in states[: _STEPS - HELD_STEPS + 1]]
+            )
+            if _settles_at(inside, system.settle_steps) is not None:
+                held.append(survived)
+        return held
+
+    held = results(runs)
+    return BackupRecord(len(runs), len(held), sum(held), HELD_STEPS, len(starts), sum(results(starts)))
+
+
+def _largest_room(
+    lost: list[np.ndarray], centre: np.ndarray, core: np.ndarray, spread: np.ndarray
+) -> np.ndarray:
+    """Return each feature's room, the most with which none of the `lost` runs counts as recovered."""
+
+    def is_sound(room: np.ndarray) -> bool:
+        insides = ((np.abs(run - centre) <= core + room * spread).all(axis=1) for run in lost)
+        return not any(inside.any() for inside in insides)
+
+    # All alike first. Then each by itself, since a plant that differs settles somewhere else.
+    level = next((room for room in _ROOMS[3:] if is_sound(np.full(len(centre), room))), 0.0)
+    rooms = np.full(len(centre), level)
+    for wider in reversed([room for room in _ROOMS if level < room <= 4 * level]):
+        for feature in range(len(centre)):
+            trial = np.where(np.arange(len(centre)) == feature, wider, rooms)
+            rooms = trial if is_sound(trial) else rooms
+    return rooms
+
+
+def _scattered_runs(
+    session: Session, box: FoundRecovered, entries: np.ndarray, count: int
+) -> list[bool]:
+    simulator, states = stepped_simulator(session.system, session.env), session.reset_states(count)
+    size = len(entries)
+    states[:, entries] = box.centre[:size] + box.radius[:size] * session.rng.uniform(
+        -1, 1, (count, size)
+    )
+    return [hold(simulator, session.system.controller, state, HELD_STEPS // 2)[1] for state in states]
+
+
+def _holds_everywhere(plants: Plants, box: Any, count: int) -> bool:
+    """Try the backup from all over a box, if states can be set, and features turned back into them."""
+    system = plants.system
+    if system.set_state is None or not (
+        system.features is None or isinstance(system.features, FoundFeatures)
+    ):
+        return True
+    entries = np.arange(len(box.centre)) if system.features is None else system.features.kept
+    held = np.concatenate(list(plants.run(_scattered_runs, [(0, box, entries, count // 2)] * 2)))
+    return bool(held.mean() >= _LEAST_HELD)
+
+
+def complete_recovered(
+    plants: Plants, horizon: int, count: int, progress: Callable[[float], None]
+) -> tuple[Any, BackupRecord]:
+    """Return the system's `recovered`, found from about `count` runs if it has none, and its record.
+
+    Raises:
+        BadSystemError: The backup does not hold the plant.
+    """
+    system = plants.system
+    starts = _runs(plants, count // 4, 2, 0.0, _STEPS)
+    if (saved := sum(survived for _, survived in starts)) < _LEAST_SAVED * len(starts):
+        raise BadSystemError(
+            f"no backup was found that works: the best kept the plant up for {_STEPS} steps from "
+            f"only {saved} of {len(starts)} starts. {_WHAT_TO_GIVE}"
+        )
+    candidates = [system.recovered]
+    if system.recovered is None:
+        long = _runs(plants, count, horizon, 0.8, _STEPS, slipping=True)
+        progress(0.3)
+        short = _runs(plants, 2 * count, horizon, 1.0, _STEPS // 4)
+        tails = [
+            system.features_of(x[len(x) * 3 // 5 :: 3]) for x, survived in starts + long if survived
+        ]
+        low = np.quantile([tail.min(axis=0) for tail in tails], 0.1, axis=0)
+        high = np.quantile([tail.max(axis=0) for tail in tails], 0.9, axis=0)
+        centre, core = (low + high) / 2, (high - low) / 2 + 1e-6
+        spread = system.features_of(np.array([states[0] for states, _ in short])).std(axis=0)
+        lost = [system.features_of(states) for states, survived in starts + short if not survived]
+        rooms = _largest_room(lost, centre, core, spread) * spread
+        candidates = [
+            FoundRecovered(centre, core + share * rooms, system.features) for share in _CAUTION
+        ]
+        candidates.append(FoundRecovered(centre, core / 2, system.features))
+    progress(0.6)
+    if system.recovered is None:  # The corners of a box are states that no run may have met.
+        while len(candidates) > 3 and not _holds_everywhere(plants, candidates[0], count):
+            del candidates[0]
+    for recovered in candidates:  # Each gets new runs, so that the record is a held-out one.
+        runs = _runs(plants, count, horizon, 1.0, _STEPS)
+        record = _record(dataclasses.replace(system, recovered=recovered), runs, starts)
+        if record.saved_starts < _LEAST_SAVED * record.starts:
+            break
+        if record.held >= _LEAST_HELD * record.recovered:
+            progress(1.0)
+            return recovered, record
+    raise BadSystemError(
+        f"no backup was found that settles and holds the plant. {record} {_WHAT_TO_GIVE}"
+    )

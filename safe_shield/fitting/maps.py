@@ -1,0 +1,132 @@
+"""Candidate maps: mappings trained on the same states, each counted for every margin, and the best."""
+
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_shield.beliefs.grid import OFF_GRID, Grid
+from safe_shield.beliefs.prior import prior_from_labels
+from safe_shield.beliefs.thresholds import merit
+from safe_shield.core.map import Landmarks
+from safe_shield.core.mapping import Mapping, NetworkMapping
+from safe_shield.fitting.data import TrainingData
+from safe_shield.fitting.neighbours import Distance
+from safe_shield.fitting.progress import Progress
+from safe_shield.settings import Settings, ThresholdSettings
+from safe_shield.simulation.episodes import Episodes
+from safe_shield.simulation.plants import Plants
+from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.system import System
+
+
+class CountedMap(NamedTuple):
+    """A mapping, with the (cells, 3) prior and the (cells,) support that one margin gives it."""
+
+    mapping: Mapping
+    landmarks: Landmarks | None
+    grid: Grid
+    margin: int
+    prior: np.ndarray
+    support: np.ndarray
+
+    def look_up(self, cells: np.ndarray) -> np.ndarray:
+        return np.where(cells == OFF_GRID, 0.0, self.prior[cells, 0])
+
+    def safety(self, system: System, states: np.ndarray) -> np.ndarray:
+        return self.look_up(self.grid.locate(self.mapping(system, states)))
+
+
+def learn_mappings(
+    plants: Plants,
+    data: TrainingData,
+    settings: Settings,
+    count: int,
+    distance: Distance | None,
+    rng: np.random.Generator,
+    progress: Progress,
+) -> Iterator[tuple[NetworkMapping, Landmarks]]:
+    """Embed the landmarks' recoveries once, and yield `count` networks that are trained on them."""
+    # These two take seconds to import, which a fit with its own mapping need not wait for.
+    from safe_shield.fitting.embedding import embed
+    from safe_shield.fitting.network import Examples, train_mapping
+
+    safe = data.labels(0)
+    progress("Embedding", 0.0)
+    # Each landmark costs a recovery, which a slow simulator must be able to afford.
+    affordable = len(safe) if settings.data.source == "samples" else max(len(safe) // 20, 150)
+    size = min(settings.embedding.landmarks, affordable, len(safe))
+    balance = np.where(safe, 1 / safe.sum(), 1 / max((~safe).sum(), 1))
+    rows = np.sort(rng.choice(len(safe), size, replace=False, p=balance / balance.sum()))
+    recoveries = plants.recover(data.places[rows], data.plants[rows], record=True)
+    recovered = recoveries.outcomes == RECOVERED
+    embedding = embed(
+        plants.system,
+        recoveries.trajectories,
+        recovered,
+        settings.embedding,
+        rng,
+        distance,
+        plants.n_jobs,
+    )
+    progress("Embedding", 1.0)
+    # Longer margins would teach the network to fear quick but harmless motion.
+    labels = np.stack([data.labels(margin) for margin in sorted(settings.data.margins)[:2]], axis=1)
+    for done in range(count):
+        mapping, placed = train_mapping(
+            Examples(data.features, labels, rows, embedding),
+            settings.network,
+            settings.prior.extent,
+            rng,
+            lambda share: progress("Training the mapping", (done + share) / count),  # noqa: B023
+        )
+        yield mapping, Landmarks(data.states[rows], recovered, placed)
+
+
+def counted_maps(
+    system: System,
+    data: TrainingData,
+    mapping: Mapping,
+    landmarks: Landmarks | None,
+    grid: Grid,
+    settings: Settings,
+    own_prior: Callable[[np.ndarray], Any] | None,
+) -> Iterator[CountedMap]:
+    """Count the training states into the grid, for each margin."""
+    learned = isinstance(mapping, NetworkMapping)
+    cells = grid.locate(mapping.project(data.features) if learned else mapping(system, data.states))  # type: ignore[union-attr]
+    for margin in settings.data.margins:
+        if own_prior is None:
+            prior, support = prior_from_labels(
+                grid,
+                cells,
+                data.labels(margin),
+                settings.prior,
+                ranked=learned and settings.network.label_weight > 0,
+            )
+        else:
+            prior, support = _checked_prior(own_prior, grid), np.zeros(grid.size)
+        yield CountedMap(mapping, landmarks, grid, margin, prior, support)
+
+
+def best_map(
+    system: System, maps: list[CountedMap], episodes: Episodes, switch: ThresholdSettings
+) -> CountedMap:
+    """Return the map with the most `merit` on held-out episodes."""
+    mappings = {id(each.mapping): each for each in maps}
+    cells = {
+        key: each.grid.locate(each.mapping(system, episodes.states)) for key, each in mappings.items()
+    }
+    return max(
+        maps,
+        key=lambda each: merit(episodes, each.look_up(cells[id(each.mapping)]), each.margin, switch),
+    )
+
+
+def _checked_prior(function: Callable[[np.ndarray], Any], grid: Grid) -> np.ndarray:
+    beliefs = np.array(function(grid.centres()), dtype=np.float64)
+    if beliefs.shape != (grid.size, 3) or (beliefs < 0).any() or not np.allclose(beliefs.sum(1), 1):
+        raise ValueError(
+            f"prior must return ({grid.size}, 3) masses in rows that sum to 1, got {beliefs.shape}"
+        )
+    return beliefs
