@@ -8,7 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.errors import require_number
-from safe_shield.system import System
+from safe_shield.system import ReadyParameters, System
+
+_STRENGTH = ReadyParameters(strength=(0.3, 1.0, 2.5))
 
 
 def make_cartpole(strength: float = 1.0, **keywords: Any) -> gym.Env:
@@ -37,6 +39,7 @@ def cartpole_system() -> System:
         controller=_balance_cartpole,
         recovered=_cartpole_is_upright,
         variants=tuple(functools.partial(make_cartpole, strength) for strength in (0.9, 1.1)),
+        parameters=_STRENGTH,
     )
 
 
@@ -67,4 +70,5 @@ def inverted_pendulum_system() -> System:
         make_env=make_inverted_pendulum,
         controller=_balance_pendulum,
         recovered=_pendulum_is_upright,
+        parameters=_STRENGTH,
     )

@@ -6,14 +6,19 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.envs.quadcopter import physics, tasks
+from safe_shield.envs.quadcopter import room as indoors
+from safe_shield.envs.quadcopter.effects import GUSTS, READING_NOISE, Motors
 from safe_shield.errors import require_choice, require_number
 
+_FLOAT64 = np.dtype(np.float64)
 _LARGEST = float(np.finfo(np.float32).max)
 
 
 def checked(name: str, value: Any, shape: tuple[int]) -> np.ndarray:
     """Return `value` as float64 if it has this shape, since the kernels check no bounds."""
-    numbers = np.asarray(value, dtype=np.float64)
+    if type(value) is np.ndarray and value.shape == shape and value.dtype is _FLOAT64:
+        return value
+    numbers = np.asarray(value, np.float64)
     if numbers.shape != shape:
         raise ValueError(f"the quadcopter's {name} must have shape {shape}, got {numbers.shape}")
     return numbers
@@ -35,6 +40,10 @@ class QuadcopterEnv(gym.Env):
 
     **Start.** At rest at (0, 0, 2), or anywhere with `reset(options={"state": x})`.
 
+    **The room.** With `room`, the craft is in a room of 6 m × 6 m × 4 m with a pillar, and touching
+    anything is a crash. Goals lie up to 2.3 m away, some behind the pillar. The observation gains 8
+    numbers: which way the pillar and the walls are, weighted by nearness, and their clearances (m).
+
     **End.** A crash, z ≤ 0, terminates. The registered ids truncate after 250 steps.
 
     Args:
@@ -42,6 +51,10 @@ class QuadcopterEnv(gym.Env):
         max_lift: Total thrust at full speed, in N. It scales the force at every motor speed.
         task: "waypoint" or "trajectory".
         render_mode: None or "rgb_array".
+        lag: Time constant, in s, with which the motors follow their commands.
+        delay: Steps by which commands arrive late.
+        noise: At 1, each step adds N(0, 0.02²) to each velocity and rate, and the state is read with
+            noise of 0.01 m, 0.01 rad, 0.03 m/s and 0.05 rad/s. Crash and reward go by `true_state`.
     """
 
     metadata = {"render_modes": ["rgb_array"], "render_fps": 50}  # noqa: RUF012
@@ -52,7 +65,17 @@ class QuadcopterEnv(gym.Env):
         max_lift: float = physics.NOMINAL_LIFT,
         task: str = "waypoint",
         render_mode: str | None = None,
+        *,
+        room: bool = False,
+        lag: float = 0.0,
+        delay: int = 0,
+        noise: float = 0.0,
     ) -> None:
+        require_choice("room", room, (False, True))
+        require_number("noise", noise, 0)
+        self.room, self.lag, self.delay, self.noise = bool(room), lag, delay, float(noise)
+        self.motors = Motors(lag, delay)
+        self._observed = tasks.OBSERVATION_SIZE + indoors.SENSED * self.room
         require_number("mass", mass, 0, ends="()")
         require_number("max_lift", max_lift, 0, ends="()")
         require_choice("task", task, tasks.TASKS)
@@ -60,24 +83,22 @@ class QuadcopterEnv(gym.Env):
         self.mass, self.max_lift = float(mass), float(max_lift)
         self.task, self.render_mode = task, render_mode
         self.action_space = gym.spaces.Box(0.0, physics.MAX_SPEED, (4,), np.float64)
-        self.observation_space = gym.spaces.Box(
-            -_LARGEST, _LARGEST, (tasks.OBSERVATION_SIZE,), np.float32
-        )
+        self.observation_space = gym.spaces.Box(-_LARGEST, _LARGEST, (self._observed,), np.float32)
         self.backup_active = False  # The supervisor sets it, and `render` shows it.
-        self._state = hover_state()
-        self._route = tasks.draw_route(task, np.random.default_rng(0))
+        self._state = self.true_state = hover_state()
+        self._route = tasks.draw_route(task, np.random.default_rng(0), self.room)
         self._steps = 0
 
     @property
     def state(self) -> np.ndarray:
-        """The (12,) state."""
+        """The (12,) state, as the sensors read it."""
         return self._state
 
     @state.setter
     def state(self, value: Any) -> None:
         state = checked("state", value, (12,)).copy()
         physics.normalize_angles(state)
-        self._state = state
+        self._state = self.true_state = state
 
     @property
     def goal(self) -> np.ndarray:
@@ -89,25 +110,43 @@ class QuadcopterEnv(gym.Env):
     ) -> tuple[np.ndarray, dict[str, Any]]:
         super().reset(seed=seed)
         self.state = options["state"] if options and "state" in options else hover_state()
-        self._route = tasks.draw_route(self.task, self.np_random)
+        self._route = tasks.draw_route(self.task, self.np_random, self.room)
         self._steps, self.backup_active = 0, False
-        observation = np.empty(tasks.OBSERVATION_SIZE, np.float32)
+        if self.lag or self.delay:
+            self.motors = Motors(self.lag, self.delay)
+        if self.noise:
+            self._read()
+        observation = np.empty(self._observed, np.float32)
         tasks.observe(self._state, self._route, 0, observation)
         return observation, {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        observation = np.empty(tasks.OBSERVATION_SIZE, np.float32)
-        self._state, reward, crashed = tasks.fly(
-            self._state,
-            checked("action", action, (4,)),
+        speeds, observation = checked("action", action, (4,)), np.empty(self._observed, np.float32)
+        if self.lag or self.delay:
+            speeds = self.motors.turn(speeds)
+        state = np.empty(12)
+        reward, crashed = tasks.fly(
+            self.true_state,
+            speeds,
             self.mass,
             self.max_lift,
             self._route,
             self._steps + 1,
+            state,
             observation,
         )
+        self._state = self.true_state = state
         self._steps += 1
+        if self.noise:
+            state += self.noise * GUSTS * self.np_random.standard_normal(12)
+            self._read()
+            tasks.observe(self._state, self._route, self._steps, observation)
         return observation, reward, crashed, False, {}
+
+    def _read(self) -> None:
+        self._state = self.true_state + self.noise * READING_NOISE * self.np_random.standard_normal(12)
+        if tasks.has_hit(self._state, self.room) != tasks.has_hit(self.true_state, self.room):
+            self._state[:3] = self.true_state[:3]  # A contact is felt, whatever the sensors say.
 
     def render(self) -> Any:
         if self.render_mode is None:
@@ -115,7 +154,9 @@ class QuadcopterEnv(gym.Env):
         from safe_shield.envs.quadcopter.rendering import draw_frame
 
         seconds = self._steps * physics.CONTROL_PERIOD
-        return draw_frame(self._state, self._route[:, :3], self.goal, seconds, self.backup_active)
+        return draw_frame(
+            self.true_state, self._route[:, :3], self.goal, seconds, self.backup_active, self.room
+        )
 
 
 class ThrustBand(gym.ActionWrapper, gym.utils.RecordConstructorArgs):

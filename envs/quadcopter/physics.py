@@ -9,7 +9,8 @@ The attitude is R = Rz(yaw) Ry(pitch) Rx(roll).
 import math
 
 import numpy as np
-from numba import njit
+
+from safe_shield.compiling import compiled
 
 GRAVITY = 9.81
 ARM = 0.225
@@ -31,8 +32,10 @@ SUBSTEPS = 2
 
 Vector = tuple[float, ...]
 
-kernel = njit(cache=True, nogil=True, error_model="numpy")
-_inlined = njit(cache=True, nogil=True, error_model="numpy", inline="always")
+# Only long runs release the GIL: getting it back from another thread takes longer than a step.
+kernel = compiled(error_model="numpy")
+long_kernel = compiled(nogil=True, error_model="numpy")
+_inlined = compiled(error_model="numpy", inline="always")
 
 
 @_inlined
@@ -170,19 +173,30 @@ def climb_rate(state: np.ndarray, up: Vector) -> float:
 
 
 @kernel
+def mix(lift: float, about_x: float, about_y: float, about_z: float, out: np.ndarray) -> None:
+    """Write to `out` the motor speeds that give the nominal plant these accelerations (m/s², rad/s²)."""
+    share = NOMINAL_MASS * lift / (4 * THRUST_COEFFICIENT)
+    tilt_gain = INERTIA_XY / (2 * THRUST_COEFFICIENT * ARM)
+    roll, pitch = tilt_gain * about_x, tilt_gain * about_y
+    yaw = INERTIA_Z / (4 * YAW_COEFFICIENT) * about_z
+    squares = (share - pitch - yaw, share - roll + yaw, share + pitch - yaw, share + roll + yaw)
+    for motor in range(4):
+        out[motor] = math.sqrt(_limit(squares[motor], 0.0, MAX_SPEED**2))
+
+
+@kernel
 def pid_speeds(state: np.ndarray, out: np.ndarray) -> None:
     """Write to `out` the backup's motor speeds. It knows only the nominal mass and lift."""
     up = up_in_body(state)
     upright = up[2] if abs(up[2]) > 1e-3 else math.copysign(1e-3, up[2])
     demand = GRAVITY - 2.5 * climb_rate(state, up) + 1.5 * (HOVER_HEIGHT - state[2])
-    share = NOMINAL_MASS * demand / upright / (4 * THRUST_COEFFICIENT)
-    tilt_gain = INERTIA_XY / (2 * THRUST_COEFFICIENT * ARM)
-    roll = -tilt_gain * (1.75 * state[9] + 6 * _wrap(state[3]))
-    pitch = -tilt_gain * (1.75 * state[10] + 6 * _wrap(state[4]))
-    yaw = -INERTIA_Z / (4 * YAW_COEFFICIENT) * (1.75 * state[11] + 6 * _wrap(state[5]))
-    squares = (share - pitch - yaw, share - roll + yaw, share + pitch - yaw, share + roll + yaw)
-    for motor in range(4):
-        out[motor] = math.sqrt(_limit(squares[motor], 0.0, MAX_SPEED**2))
+    mix(
+        demand / upright,
+        -(1.75 * state[9] + 6 * _wrap(state[3])),
+        -(1.75 * state[10] + 6 * _wrap(state[4])),
+        -(1.75 * state[11] + 6 * _wrap(state[5])),
+        out,
+    )
 
 
 @kernel

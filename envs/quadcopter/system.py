@@ -1,17 +1,18 @@
-"""The quadcopter and its PID as a `System`."""
+"""The quadcopter and its backups as `System`s, in the open air and in a room."""
 
 import functools
 import itertools
 import math
+from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.envs.quadcopter import physics
+from safe_shield.envs.quadcopter import physics, room
 from safe_shield.envs.quadcopter.batched import QuadcopterSimulator
 from safe_shield.envs.quadcopter.env import checked
 from safe_shield.envs.quadcopter.physics import climb_rate, kernel, up_in_body
-from safe_shield.system import System
+from safe_shield.system import ReadyParameters, System
 
 
 def pid_controller(state: np.ndarray) -> np.ndarray:
@@ -64,12 +65,51 @@ def sample_states(rng: np.random.Generator, count: int, *, small: bool = False) 
     return states
 
 
-def _make_env(band: float, mass: float = 1.0, lift: float = 1.0) -> gym.Env:
-    return gym.make(
-        "SafeShield/Quadcopter-v0",
-        mass=mass * physics.NOMINAL_MASS,
-        max_lift=lift * physics.NOMINAL_LIFT,
-        band=band,
+def brake(state: np.ndarray) -> np.ndarray:
+    """Return the four motor speeds that bring the quadcopter to a standstill, near 2 m."""
+    speeds = np.empty(4)
+    room.brake_speeds(checked("state", state, (12,)), speeds)
+    return speeds
+
+
+def is_standing(state: np.ndarray) -> bool:
+    """Hovering as `is_hovering` says, and moving sideways at under 0.15 m/s."""
+    return room.is_standing(checked("state", state, (12,)))
+
+
+@kernel
+def has_touched(state: np.ndarray) -> bool:
+    """Tell whether the quadcopter touches the floor, the ceiling, a wall or the pillar."""
+    return len(state) == 12 and room.touches(state)
+
+
+def sample_room_states(rng: np.random.Generator, count: int) -> np.ndarray:
+    """Draw (count, 12) states anywhere in the room's free air, from calm to wild."""
+    vigour = rng.random((count, 1))
+    states = rng.uniform(-1, 1, (count, 12)) * np.repeat([0.0, 1.0, 3.0, 6.0], 3) * vigour
+    states[:, 5] = rng.uniform(-math.pi, math.pi, count)
+    for state in states:
+        while room.touches(state):
+            state[:3] = rng.uniform(
+                (-room.HALF_WIDTH, -room.HALF_WIDTH, 0), (room.HALF_WIDTH, room.HALF_WIDTH, room.HEIGHT)
+            )
+    return states
+
+
+def _system(env_id: str, band: float, **parts: Any) -> System:
+    make_env = functools.partial(gym.make, env_id, band=band)
+    mass, lift = physics.NOMINAL_MASS, physics.NOMINAL_LIFT
+    corners = itertools.product((0.9, 1.1), repeat=2)
+    return System(
+        make_env=make_env,
+        variants=tuple(
+            functools.partial(make_env, mass=m * mass, max_lift=f * lift) for m, f in corners
+        ),
+        parameters=ReadyParameters(mass=(0.3, mass, 2.5), max_lift=(50.0, lift, 450.0)),
+        simulator=QuadcopterSimulator,
+        recovery_limit=750,
+        settle_steps=5,
+        **parts,
     )
 
 
@@ -79,17 +119,27 @@ def quadcopter_system(*, band: float = 0.3) -> System:
     Args:
         band: The agent's authority over each motor's thrust. Give the real env the same one.
     """
-    corners = itertools.product((0.9, 1.1), repeat=2)
-    return System(
-        make_env=functools.partial(_make_env, band),
+    return _system(
+        "safe_shield:SafeShield/Quadcopter-v0",
+        band,
         controller=pid_controller,
         recovered=is_hovering,
         failed=has_crashed,
         sample_states=sample_states,
         features=safety_features,
-        variants=tuple(functools.partial(_make_env, band, *corner) for corner in corners),
-        simulator=QuadcopterSimulator,
-        recovery_limit=750,
-        settle_steps=5,
         name="quadcopter",
+    )
+
+
+def quadcopter_room_system(*, band: float = 0.3) -> System:
+    """Return the nominal quadcopter in the room, under a backup that brakes, with the same variants."""
+    return _system(
+        "safe_shield:SafeShield/QuadcopterRoom-v0",
+        band,
+        controller=brake,
+        recovered=is_standing,
+        failed=has_touched,
+        sample_states=sample_room_states,
+        features=room.room_features,
+        name="quadcopter-room",
     )
