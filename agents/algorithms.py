@@ -41,7 +41,10 @@ def make_agent(algorithm: str, env: Any, *, seed: int = 0, **settings: Any) -> B
         algorithm: "ppo", "sac" or "td3". The last two need a Box of actions.
     """
     require_choice("algorithm", algorithm, ALGORITHMS)
-    chosen = _SETTINGS[algorithm] | {"device": "cpu", "policy_kwargs": {"net_arch": [64, 64]}}
+    chosen: dict[str, Any] = _SETTINGS[algorithm] | {
+        "device": "cpu",
+        "policy_kwargs": {"net_arch": [64, 64]},
+    }
     if algorithm == "ppo":
         chosen["policy_kwargs"]["log_std_init"] = -1.0
     elif not isinstance(env.action_space, gym.spaces.Box):

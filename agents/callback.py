@@ -11,7 +11,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 
 from safe_shield.agents.checkpoint import RunRecord, save_run
 from safe_shield.errors import require_count
-from safe_shield.runtime.shield import Shield
+from safe_shield.shield import Shield
 
 
 class ShieldCallback(BaseCallback):

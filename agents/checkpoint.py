@@ -1,18 +1,24 @@
 """A run's folder: the agent, its shield, and the record of its training."""
 
 import contextlib
+import importlib
 import json
 import os
+import pickle
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.vec_env import VecNormalize
 
 from safe_shield.agents.algorithms import ALGORITHMS
-from safe_shield.runtime.container import replacing
-from safe_shield.runtime.shield import Shield
+from safe_shield.errors import warn
+from safe_shield.files.container import replacing
+from safe_shield.shield import Shield
 
 AGENT, SHIELD, RECORD = "agent.zip", "shield.shield", "run.json"
 REPLAY_BUFFER, NORMALIZATION = "replay_buffer.pkl", "vecnormalize.pkl"
@@ -58,8 +64,34 @@ class RunRecord:
             raise ValueError(f"{path} cannot be read as a run's record: {error}") from error
 
 
+def _is_sound(value: Any) -> bool:
+    if isinstance(value, dict):
+        return all(map(_is_sound, value.values()))
+    if isinstance(value, torch.Tensor):
+        return bool(torch.isfinite(value).all())
+    return not isinstance(value, np.ndarray | float) or bool(np.isfinite(value).all())
+
+
+def has_diverged(model: BaseAlgorithm) -> bool:
+    """Tell whether anything that a resumed run would learn from is not finite."""
+    parts: list[Any] = [model.get_parameters()]
+    if (normalization := model.get_vec_normalize_env()) is not None:
+        scales = getattr(normalization, "obs_rms", {})
+        parts += map(
+            vars, [normalization.ret_rms, *(scales.values() if isinstance(scales, dict) else [scales])]
+        )
+    if (buffer := getattr(model, "replay_buffer", None)) is not None:
+        parts += [buffer.rewards, buffer.actions, buffer.observations]
+    return not all(map(_is_sound, parts))
+
+
 def save_run(folder: Path, model: BaseAlgorithm, shield: Shield | None, record: RunRecord) -> None:
     """Write every file of a checkpoint in full, and only then put them in place of the old ones."""
+    if has_diverged(model):
+        if shield is not None:  # What it has learned of the real plant is as good as ever.
+            shield.save(folder / SHIELD)
+        warn(f"the agent has diverged: some of its numbers are not finite. It was not saved to {folder}")
+        return
     with contextlib.ExitStack() as drafts:
         text = json.dumps({"format_version": RECORD_VERSION, **vars(record)})
         drafts.enter_context(replacing(folder / RECORD)).write(text.encode())
@@ -74,17 +106,29 @@ def save_run(folder: Path, model: BaseAlgorithm, shield: Shield | None, record: 
             shield.save(folder / SHIELD)
 
 
+def _algorithm(name: str) -> Any:
+    if name in ALGORITHMS:
+        return ALGORITHMS[name]
+    for package in ("stable_baselines3", "sb3_contrib"):
+        with contextlib.suppress(ModuleNotFoundError):
+            for title, kind in vars(importlib.import_module(package)).items():
+                if title.lower() == name and isinstance(kind, type) and issubclass(kind, BaseAlgorithm):
+                    return kind
+    return None
+
+
 def load_agent(folder: str | os.PathLike[str], env: Any = None) -> BaseAlgorithm:
-    """Load a run's agent. With an env it is ready to go on learning, replay buffer included."""
-    algorithm = RunRecord.load(folder).algorithm
-    if algorithm not in ALGORITHMS:
+    """Load a run's agent, with its `VecNormalize`. With a vector env it is ready to go on learning."""
+    algorithm, scales = RunRecord.load(folder).algorithm, Path(folder, NORMALIZATION)
+    if (kind := _algorithm(algorithm)) is None:
         raise ValueError(f"{folder} holds a {algorithm!r} agent; load {AGENT} with its own class")
-    if Path(folder, NORMALIZATION).exists():
-        raise ValueError(
-            f"{folder} was trained under VecNormalize; load {AGENT} and {NORMALIZATION} with "
-            "Stable-Baselines3 itself, so that the agent sees what it was trained on"
-        )
-    model = ALGORITHMS[algorithm].load(Path(folder, AGENT), env, device="cpu")
+    if env is not None and scales.exists():
+        env = VecNormalize.load(str(scales), env)
+    model = kind.load(Path(folder, AGENT), env, device="cpu")
+    if env is None and scales.exists():
+        model._vec_normalize_env = pickle.loads(
+            scales.read_bytes()
+        )  # Where `get_vec_normalize_env` looks.
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(Path(folder, REPLAY_BUFFER))
     return model

@@ -17,12 +17,12 @@ from safe_shield.agents.algorithms import ENV_COUNT, make_agent
 from safe_shield.agents.callback import ShieldCallback
 from safe_shield.agents.checkpoint import RECORD, SHIELD, RunRecord, load_agent
 from safe_shield.agents.unshielded import CrashCounter
+from safe_shield.core.mapping import CustomMapping
 from safe_shield.errors import require_count
 from safe_shield.fitting.threads import one_thread
-from safe_shield.runtime.mapping import CustomMapping
-from safe_shield.runtime.shield import Shield
-from safe_shield.runtime.wrapper import SafetySupervisorWrapper
+from safe_shield.shield import Shield
 from safe_shield.system import System
+from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 
 class Run(NamedTuple):
@@ -50,6 +50,7 @@ def train(
     seed: int = 0,
     folder: str | os.PathLike[str] | None = None,
     resume: bool = False,
+    look_ahead: bool = False,
     options: dict[str, Any] | None = None,
     progress: Callable[[int], Any] | None = None,
     **wrapper_keywords: Any,
@@ -63,6 +64,7 @@ def train(
         steps: The total to reach, counting those before a resumption.
         folder: Gets checkpoints, also on Ctrl-C, and TensorBoard logs if TensorBoard is installed.
         resume: Go on from the agent and the shield in `folder`, in place of `algorithm` and `shield`.
+        look_ahead: As for `SafetySupervisorWrapper`.
         options: Kept in the run's record, for the caller.
         progress: Called with the number of steps so far.
         **wrapper_keywords: For `SafetySupervisorWrapper`, such as `penalty`.
@@ -81,7 +83,7 @@ def train(
     record.options |= options or {}
 
     def build() -> gym.Env:
-        return Monitor(supervised(make_env(), system, shield, **wrapper_keywords))
+        return Monitor(supervised(make_env(), system, shield, look_ahead=look_ahead, **wrapper_keywords))
 
     with contextlib.closing(DummyVecEnv([build] * ENV_COUNT)) as env, one_thread():
         if folder is not None and resume:

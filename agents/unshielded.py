@@ -4,7 +4,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from safe_shield.system import System, find_layer
+from safe_shield.system import PlantView, System, find_layer
 
 
 class CrashCounter(gym.Wrapper):
@@ -12,11 +12,17 @@ class CrashCounter(gym.Wrapper):
 
     def __init__(self, env: gym.Env, system: System) -> None:
         super().__init__(env)
-        self._system, self._plant = system, find_layer(env, system.backup_layer)
+        self._view = PlantView(system, find_layer(env, system.backup_layer))
         self.crash_count = 0
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, info = self.env.step(action)
-        crashed = self._system.has_failed(self._system.read_state(self._plant), terminated)
+        result = observation, reward, terminated, truncated, info = self.env.step(action)
+        view = self._view
+        # Only `failed` needs the state, which a system from one line may have no way to read.
+        crashed = (
+            view.reports_crash(result)
+            if view.system.failed is None
+            else view.crashed(view.state(), result)
+        )
         self.crash_count += crashed
         return observation, reward, terminated or crashed, truncated and not crashed, info
