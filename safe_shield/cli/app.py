@@ -15,14 +15,16 @@ from safe_shield.cli.lookup import (
     BUILT_IN,
     find_env,
     find_system,
+    parse_numbers,
     parse_settings,
+    start_of,
     system_of_file,
     usual_system,
 )
 from safe_shield.cli.output import finish, side_by_side, working
 
 if TYPE_CHECKING:
-    from safe_shield.runtime.shield import Shield
+    from safe_shield.shield import Shield
 
 app = typer.Typer(
     help="Let a reinforcement-learning agent explore a system without crashing it.",
@@ -31,7 +33,7 @@ app = typer.Typer(
     rich_markup_mode=None,
 )
 
-_SYSTEMS = f"{', '.join(BUILT_IN)}, or module:attribute."
+_SYSTEMS = f"{', '.join(BUILT_IN)}, a Gymnasium id, or module:attribute."
 Seed = Annotated[int, Option(min=0, max=2**31, help="Seed of all random numbers.")]
 Json = Annotated[bool, Option("--json", help="Print the results alone, as JSON.")]
 Changes = Annotated[
@@ -46,11 +48,14 @@ RealEnv = Annotated[
     ),
 ]
 Task = Annotated[str | None, Option(help="The quadcopter's task: waypoint or trajectory.")]
+LookAhead = Annotated[
+    bool | None, Option(help="Ask the twin before each action. Default: as the run was trained, or off.")
+]
 ShieldFile = Annotated[Path, Argument(help="A shield file.")]
 
 
 def _load(path: Path, system: str | None) -> "Shield":
-    from safe_shield.runtime.shield import Shield
+    from safe_shield.shield import Shield
 
     return Shield.load(path, find_system(system or system_of_file(path)))
 
@@ -129,6 +134,7 @@ def train(
     task: Task = None,
     penalty: Annotated[float | None, Option(help="Taken off the reward at a hand-over.")] = None,
     after_recovery: Annotated[str | None, Option(help="end (default) or resume.")] = None,
+    look_ahead: LookAhead = None,
     seed: Annotated[int | None, Option(min=0, help="Seed of all random numbers.")] = None,
     as_json: Json = False,
 ) -> None:
@@ -141,8 +147,14 @@ def train(
     earlier = RunRecord.load(out) if resume else RunRecord(algorithm or "ppo")
     if algorithm not in (None, earlier.algorithm):
         raise ValueError(f"the run in {out} uses {earlier.algorithm}; leave out --algorithm")
-    given = {"steps": steps, "seed": seed, "penalty": penalty, "after_recovery": after_recovery}
-    options = {"steps": 300_000, "seed": 0} | earlier.options
+    given = {
+        "steps": steps,
+        "seed": seed,
+        "penalty": penalty,
+        "after_recovery": after_recovery,
+        "look_ahead": look_ahead,
+    }
+    options: dict[str, Any] = {"steps": 300_000, "seed": 0} | earlier.options
     options |= _given(system=system, env=env, task=task, **given)
     if "system" not in options:
         options["system"] = usual_system(shield, options.get("env"))
@@ -176,6 +188,7 @@ def evaluate(
     system: KnownSystem = None,
     env: RealEnv = None,
     task: Task = None,
+    look_ahead: LookAhead = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -184,7 +197,7 @@ def evaluate(
     from safe_shield.agents.checkpoint import SHIELD, RunRecord, load_agent
 
     record = RunRecord.load(run)
-    options = record.options | _given(system=system, env=env, task=task)
+    options = record.options | _given(system=system, env=env, task=task, look_ahead=look_ahead)
     shield = shield or (run / SHIELD if record.shielded else None)
     name = options.get("system") or usual_system(shield, options.get("env"))
     with working() as show:
@@ -198,6 +211,7 @@ def evaluate(
             episodes=episodes,
             seed=seed,
             after_recovery=options.get("after_recovery", "end"),
+            look_ahead=options.get("look_ahead", False),
         )
         show("Evaluating", 1.0)
     finish(result, as_json, side_by_side({k.replace("_", " "): v for k, v in result.items()}))
@@ -208,9 +222,19 @@ def plot(
     shield: ShieldFile,
     out: Annotated[Path, Option(help="Folder for the pictures.")] = Path("runs/plots"),
     system: KnownSystem = None,
+    entries: Annotated[
+        tuple[int, int] | None,
+        Option("--slice", help="Also draw Γ_d over these two entries of the state."),
+    ] = None,
+    at: Annotated[
+        str | None, Option(help="The slice's other entries, as 0,0,2,... Default: a start.")
+    ] = None,
+    ranges: Annotated[str | None, Option(help="The slice's extent: xlow,xhigh,ylow,yhigh.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Draw a shield's safe region, its three DSAFs and its embedding."""
+    """Draw a shield's safe region, its three DSAFs, its embedding, and what its twin has found."""
+    if entries is None and (at or ranges):
+        raise ValueError("--at and --ranges describe a slice; pass --slice I J too")
     with working():
         from safe_shield import plots
 
@@ -220,10 +244,40 @@ def plot(
             out / "adaptation.png": plots.plot_adaptation(loaded),
             out / "embedding.png": plots.plot_embedding(loaded),
         }
+        if loaded.twin is not None and loaded.twin.findings is not None:
+            figures[out / "twin.png"] = plots.plot_twin(loaded)
+        if entries is not None:
+            state = parse_numbers("--at", at) if at else start_of(loaded.system)
+            ends = parse_numbers("--ranges", ranges) if ranges else []
+            if len(ends) not in (0, 4):
+                raise ValueError(f"--ranges takes four numbers, got {ranges!r}")
+            spans = [ends[:2], ends[2:]] if ends else None
+            figures[out / "slice.png"] = plots.plot_slice(loaded, entries, state, ranges=spans)
         _require_writable(out)
         for path, figure in figures.items():
             figure.savefig(path, dpi=130)
     finish({"files": list(figures)}, as_json, *(f"Wrote {path}" for path in figures))
+
+
+@app.command()
+def export(
+    shield: ShieldFile,
+    out: Annotated[Path, Option(help="The ONNX file to write.")] = Path("shield.onnx"),
+    system: KnownSystem = None,
+    as_json: Json = False,
+) -> None:
+    """Write a shield, as adapted so far, to one ONNX file: from features to Γ_d."""
+    if out.is_dir() or (out.exists() and out.samefile(shield)):
+        raise ValueError(f"{out} is a folder or the shield itself; give --out a new file's name")
+    with working():
+        loaded = _load(shield, system)
+        loaded.export(out)
+    finish(
+        {"path": str(out), "threshold": loaded.threshold},
+        as_json,
+        f"Wrote {out}. Hand over where safety <= {loaded.threshold:.6f}.",
+        "The feature map, the look-ahead and adaptation stay behind.",
+    )
 
 
 @app.command()
@@ -233,7 +287,7 @@ def info(
     csv: Annotated[Path | None, Option(help="Also write the log of recoveries here.")] = None,
     as_json: Json = False,
 ) -> None:
-    """Show a shield's report from simulation, and the real system's record so far."""
+    """Show a shield's report from simulation, its twin, and the real system's record so far."""
     with working():
         from safe_shield.cli.summary import summarize
 

@@ -16,8 +16,8 @@ from safe_shield.envs import quadcopter_system
 from safe_shield.evaluation.exploration import motor_explorer
 from safe_shield.fitting.fit import fit_shield
 from safe_shield.plots import plot_safe_region, plot_training
-from safe_shield.runtime.shield import Shield
-from safe_shield.runtime.wrapper import SafetySupervisorWrapper
+from safe_shield.shield import Shield
+from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 _FRAME_STRIDE = 3
 
@@ -28,6 +28,7 @@ def run_demo(
     """Do the whole job, write its files to `out`, and return the figures."""
     system, make_env = quadcopter_system(), functools.partial(gym.make, REAL_QUADCOPTER)
     shield = fit_shield(system, seed=seed, progress=show, **settings)
+    look_ahead = shield.twin is not None  # The paper's preset has none.
     shield.save(out / SHIELD)
     results, curves = {}, {}
     for name, each in {"shielded": shield, "unshielded": None}.items():
@@ -37,11 +38,14 @@ def run_demo(
             each,
             steps=steps,
             seed=seed,
+            look_ahead=look_ahead,
             folder=out if each else None,
-            options={"system": "quadcopter", "seed": seed, "steps": steps},
+            options={"system": "quadcopter", "seed": seed, "steps": steps, "look_ahead": look_ahead},
             progress=functools.partial(_show_steps, show, f"Training PPO, {name}", steps),
         )
-        scores = evaluate(run.model, make_env, system, each, episodes=30, seed=seed)
+        scores = evaluate(
+            run.model, make_env, system, each, episodes=30, seed=seed, look_ahead=look_ahead
+        )
         results[name] = {
             "steps": run.record.steps,
             "training_episodes": len(run.record.episodes),

@@ -17,13 +17,16 @@ from safe_shield.system import System
 
 BUILT_IN = {
     "quadcopter": "safe_shield.envs:quadcopter_system",
+    "quadcopter-room": "safe_shield.envs:quadcopter_room_system",
     "cartpole": "safe_shield.envs:cartpole_system",
     "inverted-pendulum": "safe_shield.envs:inverted_pendulum_system",
 }
 REAL_QUADCOPTER = "SafeShield/QuadcopterPerturbed-v0"
+_REAL_ENVS = {"quadcopter": REAL_QUADCOPTER, "quadcopter-room": "SafeShield/QuadcopterRoomPerturbed-v0"}
 # The names that the built-in systems leave in a shield file.
 _SAVED_NAMES = {
     "quadcopter": "quadcopter",
+    "quadcopter-room": "quadcopter-room",
     "CartPoleEnv": "cartpole",
     "InvertedPendulumEnv": "inverted-pendulum",
 }
@@ -53,9 +56,19 @@ def _of_no_arguments(name: str, function: Any) -> Any:
 
 
 def find_system(name: str) -> System:
-    """Return a built-in system, or the `System` (or function giving one) at module:attribute."""
-    if name not in BUILT_IN and ":" not in name:
-        raise ValueError(f"unknown system {name!r}: use {', '.join(BUILT_IN)} or module:attribute")
+    """Return a built-in system, one for a Gymnasium id, or the `System` at module:attribute."""
+    module, _, rest = name.rpartition(":")
+    if name not in BUILT_IN and not (module and rest.isidentifier()):
+        if module:
+            _import(f"{module}:__name__")
+        try:
+            gym.spec(rest)
+        except gym.error.Error as error:
+            raise ValueError(
+                f"unknown system {name!r}: use {', '.join(BUILT_IN)}, a Gymnasium id or "
+                f"module:attribute. {error}"
+            ) from error
+        return System(functools.partial(gym.make, name))
     found = _import(BUILT_IN.get(name, name))
     system = _of_no_arguments(name, found)() if callable(found) else found
     if not isinstance(system, System):
@@ -64,10 +77,17 @@ def find_system(name: str) -> System:
 
 
 def system_of_file(path: Path) -> str:
-    """Name the built-in system that a shield file was fitted for."""
-    from safe_shield.runtime.container import read
+    """Name the built-in system, or the Gymnasium id, that a shield file was fitted for."""
+    from safe_shield.files.container import read
 
-    name = read(path)[0].get("system", "")
+    saved, arrays = read(path)
+    name, env_id = saved.get("system", ""), saved.get("env_id", "")
+    if "found.controller.weights" in arrays:
+        if env_id not in gym.registry:
+            raise ValueError(
+                f"{path} is for the system {name!r}: pass --system module:id or module:attribute"
+            )
+        return env_id
     if name not in _SAVED_NAMES:
         raise ValueError(f"{path} is for the system {name!r}: pass --system module:attribute")
     return _SAVED_NAMES[name]
@@ -79,14 +99,14 @@ def usual_system(shield: Path | None, env: str | None) -> str:
         return system_of_file(shield)
     if env and not env.startswith("SafeShield/"):
         raise ValueError(f"pass --system, which says what a crash of {env} is")
-    return "quadcopter"
+    return "quadcopter-room" if "Room" in (env or "") else "quadcopter"
 
 
 def find_env(
     name: str | None, task: str | None, system_name: str, system: System
 ) -> Callable[[], gym.Env]:
     """Return what builds the real env: an id, module:function, or the system's usual one."""
-    name = name or (REAL_QUADCOPTER if system_name == "quadcopter" else None)
+    name = name or _REAL_ENVS.get(system_name)
     if task and not (name or "").startswith("SafeShield/"):
         raise ValueError("--task is for the quadcopter's ids only; leave it out")
     if name is None:
@@ -95,6 +115,14 @@ def find_env(
         return _of_no_arguments(name, _import(name))
     keywords: dict[str, Any] = {"task": task} if task else {}
     return functools.partial(gym.make, name, **keywords)
+
+
+def parse_numbers(option: str, text: str) -> list[float]:
+    """Read numbers that are separated by commas."""
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError as error:
+        raise ValueError(f"{option} takes numbers and commas, such as 0,0.5,2, got {text!r}") from error
 
 
 def parse_settings(pairs: list[str]) -> dict[str, Any]:
@@ -111,3 +139,11 @@ def parse_settings(pairs: list[str]) -> dict[str, Any]:
         except (ValueError, SyntaxError):
             settings[name] = text
     return settings
+
+
+def start_of(system: System) -> Any:
+    """Return a state in which the system's simulator starts."""
+    from safe_shield.simulation.plants import open_session
+
+    with open_session(system, system.make_env, 0) as session:
+        return session.reset_states(1)[0]

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskID, TimeElapsedColumn
+from rich.progress import BarColumn, Progress, TaskID, TimeElapsedColumn, TimeRemainingColumn
 from rich.table import Table
 
 
@@ -18,7 +18,7 @@ def working() -> Iterator[Callable[[str, float], None]]:
     Whatever an env or a library prints meanwhile goes to stderr, so stdout holds results alone.
     """
     console, stages = Console(file=sys.stderr), dict[str, TaskID]()
-    columns = ("{task.description}", BarColumn(), TimeElapsedColumn())
+    columns = ("{task.description}", BarColumn(), TimeElapsedColumn(), TimeRemainingColumn())
     bars = Progress(*columns, console=console, disable=not console.is_terminal)
 
     def show(stage: str, share: float) -> None:

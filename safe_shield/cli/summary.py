@@ -3,19 +3,21 @@
 from pathlib import Path
 from typing import Any
 
+from safe_shield.core.report import Report
 from safe_shield.evaluation.statistics import upper_bound
-from safe_shield.runtime import container
-from safe_shield.runtime.report import Report
+from safe_shield.files import container
+from safe_shield.files.twin_storage import read_findings
 from safe_shield.simulation.recovery import OUTCOMES
 
 
 def summarize(path: Path) -> tuple[dict[str, Any], list[str]]:
     """Return a shield file's facts, and the same as lines for a person."""
     saved, arrays = container.read(path)
-    report, counts = saved["report"] and Report(**saved["report"]), saved["counts"]
+    report, counts = saved["report"] and Report.from_fields(saved["report"]), saved["counts"]
     recoveries = sum(counts[outcome] for outcome in OUTCOMES)
     failed = recoveries - counts["recovered"]
     is_open = arrays["beliefs.fused"][:, 0] > saved["threshold"]
+    twin, twin_lines = _twin(saved.get("twin"), arrays)
     facts = {
         "path": str(path),
         "system": saved["system"],
@@ -26,6 +28,7 @@ def summarize(path: Path) -> tuple[dict[str, Any], list[str]]:
         "updates": saved["updates"],
         "report": report and report.as_dict(),
         "real": {"recoveries": recoveries, **counts},
+        "twin": twin,
         "settings": saved["settings"],
     }
     lines = [
@@ -41,4 +44,39 @@ def summarize(path: Path) -> tuple[dict[str, Any], list[str]]:
     if recoveries:
         bound = upper_bound(failed, recoveries)
         lines.append(f"If hand-overs are independent, at most {bound:.2%} fail (95% confidence).")
+    return facts, lines + twin_lines
+
+
+def _twin(
+    saved: dict[str, Any] | None, arrays: container.Arrays
+) -> tuple[dict[str, Any] | None, list[str]]:
+    if saved is None:
+        return None, ["Twin: none."]
+    tally, revision = saved["tally"], saved["revision"]
+    facts = {
+        "status": saved["status"],
+        "steps": tally["steps"],
+        "changes": tally["changes"],
+        "revision": revision,
+    }
+    lines = [f"Twin: {saved['status']}."]
+    if findings := read_findings("twin", saved["findings"], arrays):
+        model = findings.model
+        facts |= {
+            "trusted": findings.trusted,
+            "parameters": model.parameters,
+            "error": findings.error.tolist(),
+        }
+        facts |= {"gain": model.gain.tolist(), "lag": model.lag, "delay": model.delay}
+        lines += [
+            f"From {tally['steps']:,} real steps and {tally['changes']} changes of the plant: "
+            f"{model.describe()}.",
+            "Held-out error of each state entry: "
+            + " ".join(f"{error:.2g}" for error in findings.error),
+        ]
+    if revision:
+        lines.append(
+            f"The map was revised on it: {revision['crashes']} crashes in {revision['episodes']:,} "
+            f"episodes of the twin, at freedom {revision['freedom']:.2f}."
+        )
     return facts, lines

@@ -2,6 +2,8 @@
 
 from safe_shield.plots.curves import plot_curves, plot_training
 from safe_shield.plots.maps import plot_adaptation, plot_embedding, plot_safe_region, plot_shields
+from safe_shield.plots.slices import plot_slice
+from safe_shield.plots.twins import plot_twin
 
 __all__ = [
     "plot_adaptation",
@@ -9,5 +11,7 @@ __all__ = [
     "plot_embedding",
     "plot_safe_region",
     "plot_shields",
+    "plot_slice",
     "plot_training",
+    "plot_twin",
 ]

@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
 from safe_shield.plots.style import SAFE, SCALE, UNSAFE, panels
-from safe_shield.runtime.shield import Shield
+from safe_shield.shield import Shield
 
 _LAYERS = {"prior": "Prior", "feedback": "Feedback", "fused": "Fused"}
 _CONTOUR = "white"  # It stands out by lightness, whatever colours a reader can tell apart.
@@ -23,21 +23,27 @@ def _frame(axes: Any, shield: Shield, title: str) -> None:
 def _draw_map(axes: Any, shield: Shield, layer: str, title: str) -> Any:
     grid = shield.beliefs.grid
     cells = getattr(shield.beliefs, layer)[:, 0].reshape(grid.cells, grid.cells, -1).max(axis=2).T
-    extent = (-grid.extent, grid.extent) * 2
-    image = axes.imshow(cells, cmap=SCALE, vmin=0, vmax=1, origin="lower", extent=extent)
-    if (is_open := cells > shield.threshold).any() and not is_open.all():
+    image = draw_safety(axes, cells, shield.threshold, (-grid.extent, grid.extent) * 2)
+    _frame(axes, shield, title)
+    return image
+
+
+def draw_safety(axes: Any, safety: np.ndarray, threshold: float, extent: tuple[float, ...]) -> Any:
+    """Draw (rows, columns) values of Γ_d, lowest row first, with the edge of the open ones."""
+    image = axes.imshow(safety, cmap=SCALE, vmin=0, vmax=1, origin="lower", extent=extent)
+    if (is_open := safety > threshold).any() and not is_open.all():
         # Enlarged first, so that the contour follows the cells' edges.
         outline = np.kron(is_open, np.ones((6, 6)))
         edge = axes.contour(
             outline, [0.5], colors=_CONTOUR, linewidths=0.7, origin="lower", extent=extent
         )
-        if shield.threshold > 0.75:  # The scale is pale up there.
+        if threshold > 0.75:  # The scale is pale up there.
             edge.set_path_effects([withStroke(linewidth=3, foreground="#444444")])
-    _frame(axes, shield, title)
     return image
 
 
-def _finish(figure: Figure, image: Any, axes: Any, extra: list[Any] | None = None) -> Figure:
+def finish(figure: Figure, image: Any, axes: Any, extra: list[Any] | None = None) -> Figure:
+    """Add the scale of Γ_d, and the legend."""
     figure.colorbar(image, ax=axes, label=r"$\Gamma_d$, belief that the state is safe", shrink=0.8)
     outline = [withStroke(linewidth=5, foreground="#444444")]
     edge = Line2D(
@@ -62,7 +68,7 @@ def plot_safe_region(shield: Shield) -> Figure:
         for label, (rows, style) in kinds.items()
         if rows.any()
     ]
-    return _finish(figure, image, axes, marks)
+    return finish(figure, image, axes, marks)
 
 
 def plot_shields(shields: Mapping[str, Shield]) -> Figure:
@@ -70,7 +76,7 @@ def plot_shields(shields: Mapping[str, Shield]) -> Figure:
     figure, (row,) = panels(1, len(shields), 3.4, 3.7)
     for axes, (title, shield) in zip(row, shields.items(), strict=True):
         image = _draw_map(axes, shield, "fused", title)
-    return _finish(figure, image, row)
+    return finish(figure, image, row)
 
 
 def plot_adaptation(*stages: Shield) -> Figure:
@@ -80,7 +86,7 @@ def plot_adaptation(*stages: Shield) -> Figure:
     for column, shield in zip(grid.T if several else grid, stages, strict=True):
         for axes, (layer, name) in zip(column, _LAYERS.items(), strict=True):
             image = _draw_map(axes, shield, layer, f"{name}, N = {shield.updates}")
-    return _finish(figure, image, grid)
+    return finish(figure, image, grid)
 
 
 def plot_embedding(shield: Shield, states: Any = None, safe: Any = None) -> Figure:
