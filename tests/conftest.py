@@ -1,6 +1,6 @@
 import pytest
 from hypothesis import settings
-from support import TINY, rail_system
+from support import TINY, explore, perturbed, rail_system
 
 import safe_shield as ss
 from safe_shield.envs import quadcopter_system
@@ -16,7 +16,7 @@ def system():
 
 @pytest.fixture(scope="session")
 def fitted(system):
-    return ss.fit_shield(system, seed=7, episodes=9000, landmarks=400, training_steps=1500)
+    return ss.fit_shield(system, seed=7, episodes=9000, landmarks=400, training_steps=1500, candidates=1)
 
 
 @pytest.fixture(scope="session")
@@ -29,6 +29,20 @@ def fitted_paper(system):
 @pytest.fixture(scope="session")
 def fitted_rail():
     return ss.fit_shield(rail_system(), seed=7, **TINY | {"episodes": 1500, "training_steps": 600})
+
+
+@pytest.fixture(scope="session")
+def taught(fitted):
+    """A shield whose twin has identified the perturbed quadcopter, and revised its map."""
+    shield = fitted.copy()
+    explore(ss.SafetySupervisorWrapper(perturbed(), shield), 8)
+    assert shield.twin.trusted and shield.revision is not None
+    return shield
+
+
+@pytest.fixture
+def learned(taught):
+    return taught.copy()
 
 
 @pytest.fixture

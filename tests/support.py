@@ -7,10 +7,18 @@ import gymnasium as gym
 import numpy as np
 
 import safe_shield as ss
+from safe_shield.evaluation.exploration import motor_explorer
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
-TINY = {"episodes": 600, "landmarks": 100, "iterations": 30, "training_steps": 300, "n_jobs": 1}
+TINY = {
+    "episodes": 600,
+    "landmarks": 100,
+    "iterations": 30,
+    "training_steps": 300,
+    "candidates": 1,
+    "n_jobs": 1,
+}
 TINY_PAPER = {"preset": "paper", "states": 200, "iterations": 30, "training_steps": 100, "n_jobs": 1}
 
 perturbed = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
@@ -58,6 +66,28 @@ def rail_system(**changes):
         "recovery_limit": 100,
     }
     return ss.System(**parts | changes)
+
+
+def explore(env, episodes, seed=0):
+    """Run episodes of coloured noise, and return the last step of each."""
+    rng, ends = np.random.default_rng(seed), []
+    for episode in range(episodes):
+        env.reset(seed=1000 * seed + episode)
+        for action in motor_explorer(env.action_space, rng, 250):
+            if any((last := env.step(action))[2:4]):
+                break
+        ends.append(last)
+    return ends
+
+
+def log_of(env, steps, seed=0):
+    """Return the states, the actions and the next states of a quadcopter's first random steps."""
+    env.reset(seed=seed)
+    actions, states = np.random.default_rng(seed).uniform(-0.5, 0.5, (steps, 4)), [env.unwrapped.state]
+    for action in actions:
+        env.step(action)
+        states.append(env.unwrapped.state)
+    return np.array(states[:-1]), actions, np.array(states[1:])
 
 
 PUSH = np.ones(1, np.float32)

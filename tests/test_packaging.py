@@ -1,3 +1,5 @@
+import ast
+import graphlib
 import os
 import shutil
 import subprocess
@@ -7,6 +9,7 @@ import zipfile
 from support import ROOT
 
 import safe_shield
+from safe_shield.compiling import compiled
 
 
 def test_the_wheel_holds_every_module_under_our_name_and_runs_from_anywhere(tmp_path):
@@ -39,3 +42,47 @@ def test_the_wheel_holds_every_module_under_our_name_and_runs_from_anywhere(tmp_
 
 def test_every_public_name_loads():
     assert [getattr(safe_shield, name).__name__ for name in safe_shield.__all__] == safe_shield.__all__
+
+
+def imports_of(path):
+    """List the package's own modules that a file imports, at any depth of its code."""
+    nodes = [
+        node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
+    ]
+    names = {f"{node.module}.{each.name}" for node in nodes for each in node.names} | {
+        node.module for node in nodes
+    }
+    return {name for name in names if name.startswith("safe_shield.")}
+
+
+def test_imports_run_one_way():
+    paths = [path for path in (ROOT / "safe_shield").rglob("*.py") if path.name != "__init__.py"]
+    graph = {".".join(path.relative_to(ROOT).with_suffix("").parts): imports_of(path) for path in paths}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(paths)  # A circle raises.
+    strangers = {
+        "core": "files wrappers",
+        "files": "wrappers",
+        "twin": "core wrappers fitting",
+        "supervision": "wrappers",
+    }
+    for module, imported in graph.items():
+        room = module.split(".")[1]
+        unwanted = strangers.get(room, "").split() + ["envs", "agents"] * (room != "cli")
+        assert not {name.split(".")[1] for name in imported} & set(unwanted), module
+
+
+def test_the_first_releases_import_paths_still_lead_home():
+    code = "from safe_shield.runtime.shield import Shield, Decisions;"
+    code += "import safe_shield as s; assert Shield is s.Shield"
+    assert (
+        "DeprecationWarning"
+        in subprocess.run(
+            [sys.executable, "-Wd", "-c", code], capture_output=True, text=True, check=True
+        ).stderr
+    )
+
+
+def test_kernels_compile_in_memory_where_no_cache_can_be_written():
+    scope = {}
+    exec("def double(x): return 2 * x", scope)  # It has no file for a cache to lie beside.
+    assert compiled()(scope["double"])(4) == 8

@@ -7,13 +7,25 @@ from support import ROOT
 
 @pytest.mark.parametrize(
     ("script", "sections", "pictures"),
-    [("reproduce_paper", 4, 6), ("benchmark_safety", 6, 2), ("benchmark_speed", 6, 0)],
+    [("reproduce_paper", 4, 6), ("benchmark_safety", 10, 4), ("benchmark_speed", 7, 0)],
 )
 def test_a_quick_run_writes_every_section(monkeypatch, tmp_path, script, sections, pictures):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     importlib.import_module(script).main(["--quick", "--out", str(tmp_path)])
     results = json.loads((tmp_path / "results.json").read_text())
     assert len(results) == sections and len(list(tmp_path.glob("*.png"))) == pictures
-    assert all(
-        each["tables"] and each["seed"] == 0 and each["versions"]["numpy"] for each in results.values()
+    assert all(each["seed"] == 0 and each["versions"]["numpy"] for each in results.values())
+    assert all(each["tables"] for name, each in results.items() if name != "simplex")  # It is optional.
+
+
+def test_the_envs_benchmark_skips_by_name_what_is_not_installed(monkeypatch, tmp_path, capsys):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    script = importlib.import_module("benchmark_envs")
+    monkeypatch.setitem(script.ENVS, "highway", script.ENVS["highway"]._replace(needs="not_installed"))
+    script.main(["--quick", "--out", str(tmp_path), "--only", "cartpole", "highway"])
+    row = json.loads((tmp_path / "results.json").read_text())["cartpole"]["tables"]["cartpole"]["seed 0"]
+    assert (
+        row["crashes"] <= 1
+        and row["unshielded_crashes"] == 10
+        and "Skipped highway" in capsys.readouterr().out
     )

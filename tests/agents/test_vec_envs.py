@@ -89,3 +89,59 @@ def test_sharing_in_one_process_counts_nothing_twice(shield):
     assert sum(env.step(np.outer([2, 3], ROLL))[2].sum() for _ in range(100)) == len(shield.feedback) > 0
     with pytest.raises(ValueError, match="SafetySupervisorWrapper"):
         VecSharedShield(make_vec_env(ID), shield)
+
+
+@pytest.mark.parametrize("route", ["set_wrapper_attr", "inner"])
+def test_a_threshold_set_on_a_worker_reaches_the_shield_and_lasts(shield, route):
+    shield.update_every = 1
+    env = VecSharedShield(
+        vector(shield, vec_env_cls=SubprocVecEnv, vec_env_kwargs={"start_method": "fork"}), shield
+    )
+    env.reset()
+    if route == "inner":
+        env.venv.set_attr("threshold", 0.7, [1])
+    else:
+        env.env_method("set_wrapper_attr", "threshold", 0.7)
+    while shield.revision is None:
+        env.step(np.outer([2, 3], ROLL))
+    assert env.get_attr("threshold") == [0.7, 0.7] == [shield.threshold] * 2
+    env.close()
+
+
+def test_workers_look_ahead_by_the_one_twin(shield):
+    workers = vector(
+        shield,
+        2,
+        {"look_ahead": True},
+        vec_env_cls=SubprocVecEnv,
+        vec_env_kwargs={"start_method": "fork"},
+    )
+    env = VecSharedShield(workers, shield)
+    env.reset()
+    vetoes = sum(info["vetoed"] for _ in range(200) for info in env.step(np.outer([2, 3], ROLL))[3])
+    assert vetoes > 10 and shield.twin.parameters["mass"] == pytest.approx(0.8, rel=1e-3)
+    for copy in env.get_attr("shield"):
+        np.testing.assert_array_equal(copy.safety(shield.probes), shield.safety(shield.probes))
+    env.close()
+
+
+@pytest.mark.parametrize("share", [lambda envs, shield: envs, VecSharedShield])
+def test_the_evaluation_recipe_works_under_normalization(shield, share):
+    env = VecNormalize(VecSharedShield(vector(shield), shield))
+    frozen = VecNormalize(share(vector(shield, 1, {"adapt": False}), shield), training=False)
+    evaluator = EvalCallback(frozen, eval_freq=30, n_eval_episodes=1, verbose=0)
+    PPO("MlpPolicy", env, n_steps=32, n_epochs=1, seed=0, device="cpu").learn(64, evaluator)
+    assert frozen.obs_rms.count > 50 and np.isfinite(evaluator.last_mean_reward)
+
+
+def test_normalization_inside_the_sharing_is_still_found(shield):
+    inner = VecNormalize(vector(shield))
+    assert (
+        PPO("MlpPolicy", VecSharedShield(inner, shield), device="cpu").get_vec_normalize_env() is inner
+    )
+
+
+def test_a_foreign_shield_is_refused_and_a_copy_is_not(shield, paper):
+    with pytest.raises(ValueError, match="not the shield"):
+        VecSharedShield(vector(shield), paper)
+    assert VecSharedShield(vector(shield), shield.copy()).num_envs == 2

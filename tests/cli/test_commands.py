@@ -29,7 +29,15 @@ def command(capsys, tmp_path, monkeypatch):
 def test_fit_train_resume_evaluate_plot_and_info(command, tmp_path):
     assert command("fit", "--max-crash-rate", "0.05", *SMALL, "--json")["report"]["upper_bound"] <= 0.05
     first = command(
-        "train", "--shield", "shield.shield", "--task", "trajectory", "--steps", "2000", "--json"
+        "train",
+        "--shield",
+        "shield.shield",
+        "--task",
+        "trajectory",
+        "--look-ahead",
+        "--steps",
+        "2000",
+        "--json",
     )
     second = command("train", "--resume", "--steps", "4000", "--json")
     assert (first["steps"], second["steps"]) == (2048, 4096)
@@ -47,7 +55,18 @@ def test_fit_train_resume_evaluate_plot_and_info(command, tmp_path):
     assert "95% confidence" in command("info", adapted)
     assert [Image.open(name).format for name in command("plot", adapted, "--json")["files"]] == [
         "PNG"
-    ] * 3
+    ] * 4
+    assert command("info", adapted, "--json")["twin"]["parameters"] == pytest.approx(
+        {"mass": 0.8, "max_lift": 145}, rel=1e-3
+    )
+    assert command("plot", adapted, "--slice", "2", "8", "--ranges", "0,3,-5,5", "--json")["files"][
+        -1
+    ].endswith("slice.png")
+    assert (
+        command("export", adapted, "--json")["threshold"]
+        == command("info", adapted, "--json")["threshold"]
+    )
+    assert (tmp_path / "shield.onnx").stat().st_size > 10_000
 
 
 def test_a_system_of_ones_own_is_found_in_the_working_folder(command, tmp_path):
@@ -60,6 +79,12 @@ def test_a_system_of_ones_own_is_found_in_the_working_folder(command, tmp_path):
         "train", "--shield", "shield.shield", "--system", "my_rail:system", "--steps", "9", "--json"
     )
     assert result["steps"] == 2048
+
+
+def test_a_gymnasium_id_is_a_system_and_the_file_remembers_it(command):
+    assert command("fit", "--system", "CartPole-v1", *SMALL, "--json")["report"]["backup"]["held"] > 10
+    result = command("train", "--shield", "shield.shield", "--look-ahead", "--steps", "9", "--json")
+    assert result["interventions"] > 50 and result["crashes"] <= 3
 
 
 def test_the_demo_prints_figures_and_writes_its_files(command, tmp_path):
@@ -94,6 +119,10 @@ def test_the_demo_prints_figures_and_writes_its_files(command, tmp_path):
         (["evaluate", "."], "holds no run"),
         (["info", "missing.shield"], "check the path"),
         (["info", __file__], "not a shield file"),
+        (["plot", SHIELD, "--at", "0,1"], "--slice"),
+        (["plot", SHIELD, "--slice", "0", "1", "--at", "0;1"], "commas"),
+        (["plot", SHIELD, "--slice", "0", "12"], "entries"),
+        (["export", SHIELD, "--out", SHIELD], "the shield itself"),
         (["launch"], "No such command"),
     ],
 )
@@ -102,7 +131,7 @@ def test_a_mistake_gets_one_line(command, arguments, cause):
     assert cause in line
 
 
-@pytest.mark.parametrize("name", ["demo", "fit", "train", "evaluate", "plot", "info"])
+@pytest.mark.parametrize("name", ["demo", "fit", "train", "evaluate", "plot", "export", "info"])
 def test_each_command_has_help(command, name):
     assert "--json" in command(name, "--help")
 

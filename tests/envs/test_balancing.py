@@ -6,6 +6,7 @@ import pytest
 import safe_shield as ss
 from safe_shield.envs import balancing
 from safe_shield.evaluation.exploration import ExplorationBenchmark
+from safe_shield.simulation.simulator import simulator_of
 
 
 @pytest.mark.parametrize(
@@ -17,7 +18,9 @@ from safe_shield.evaluation.exploration import ExplorationBenchmark
 )
 def test_ready_systems_protect_a_weaker_plant(make_system, make_env):
     system = make_system()
-    shield = ss.fit_shield(system, seed=7, episodes=4000, landmarks=300, training_steps=1200)
+    shield = ss.fit_shield(
+        system, seed=7, episodes=4000, landmarks=300, training_steps=1200, candidates=1
+    )
     bench = ExplorationBenchmark(system, functools.partial(make_env, 0.85), episodes=300, seed=77)
     score = bench.run(shield, adapt=True)
     assert bench.judge(np.zeros(len(bench.unshielded.states), bool)).crash_rate > 0.95
@@ -42,3 +45,11 @@ def test_cartpole_forgets_its_fall_when_its_state_is_set():
         pass
     system.set_state(env, np.zeros(4))
     assert env.unwrapped.steps_beyond_terminated is None and not env.step(0)[2]
+
+
+def test_a_blow_up_of_mujoco_is_a_crash_and_is_counted(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)  # MuJoCo writes a log.
+    system = balancing.inverted_pendulum_system()
+    simulator = simulator_of(system, system.make_env())
+    assert simulator.recover(np.array([[0, 0.15, 0, 1e6], [0, 0, 0, 0]])).outcomes.tolist() == [1, 0]
+    assert simulator.blow_ups == 1

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import torch
 from dask.distributed import Client, LocalCluster, get_task_stream
+from numba import njit
 from support import HOVER, PUSH, TINY, TINY_PAPER, Rail, perturbed, rail_system, run_episode
 
 import safe_shield as ss
@@ -180,3 +181,39 @@ def test_bad_settings_are_named_before_anything_runs(settings):
     system = rail_system(make_env=lambda: pytest.fail("the fit began"))
     with pytest.raises(ValueError, match=next(iter(settings))):
         ss.fit_shield(system, **settings)
+
+
+@pytest.mark.parametrize(
+    ("settings", "name"),
+    [(TINY | {"states": 99}, "states"), (TINY_PAPER | {"reserve": 0.2, "cells": 8}, "reserve")],
+)
+def test_a_setting_that_the_preset_ignores_is_named(settings, name):
+    with pytest.warns(ss.ShieldWarning, match=f"ignores {name}"):
+        ss.fit_shield(rail_system(), **settings)
+
+
+def test_a_simulator_that_blows_up_is_reported():
+    class Brittle(Rail):
+        def step(self, action):
+            self.cart *= np.nan if abs(self.cart[0]) > 0.9 and self.cart[1] > 1 else 1
+            return super().step(np.nan_to_num(action))
+
+    with pytest.warns(ss.ShieldWarning, match="blew up"):
+        ss.fit_shield(rail_system(make_env=Brittle), horizon=60, **TINY)
+
+
+@pytest.mark.parametrize("n_jobs", [None, -2])
+def test_any_n_jobs_of_joblibs_and_any_numba_feature_map_will_do(n_jobs):
+    system = rail_system(
+        features=njit(lambda x: (x[0], x[1], int(x[1] > 0))), failed=njit(lambda x: abs(x[0]) > 1)
+    )
+    shield = ss.fit_shield(system, **TINY | {"n_jobs": n_jobs, "candidates": 2})
+    assert (
+        run_episode(ss.SafetySupervisorWrapper(Rail(), shield), PUSH)[-1][4]["recovery"] == "recovered"
+    )
+    assert (
+        shield.score(np.zeros(2, int))
+        == shield.score(np.zeros((2, 2), order="F")[0])
+        == shield.safety([0, 0])
+        > 0.9
+    )

@@ -64,7 +64,7 @@ class Harmless(Rail):
         ({"variants": [lambda: gym.make("CartPole-v1")]}, "other actions"),
         ({"backup_layer": gym.wrappers.ClipAction}, "no such layer"),
         ({"make_env": SHARED}, "must be a function"),
-        ({"controller": None}, "must be a function"),
+        ({"controller": 3}, "must be a function"),
     ],
 )  # fmt: skip
 def test_each_fault_is_named(changes, message):
@@ -119,3 +119,60 @@ def test_exploring_actions_are_in_their_space(space):
     rng = np.random.default_rng(0)
     actions = [action for _ in range(20) for action in draw_actions(space, rng, 20)]
     assert all(map(space.contains, actions)) and len(np.unique(actions)) > 2
+
+
+class Picky(Rail):
+    def reset(self, *, seed=None, options={}):  # noqa: B006 - as some envs have it.
+        return super().reset(seed=seed, options={**options})
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"make_env": Picky}, r"options=None"),
+        ({"make_env": lambda: gym.make_vec("CartPole-v1", 2)}, "vector env"),
+        ({"get_state": lambda env: np.append(env.cart, env.applied[:1])}, "varies in length"),
+        (
+            {
+                "get_state": lambda env: [*env.cart, len(env.applied)],
+                "set_state": lambda env, x: set_position(env, x),
+            },
+            r"entry \d is off by",
+        ),
+        ({"parameters": {"power": (2, 1, 3)}}, "in that order"),
+    ],
+)
+def test_trouble_is_found_before_the_fit(changes, message):
+    with pytest.raises(ss.BadSystemError, match=message):
+        ss.check_system(rail_system(**changes))
+
+
+def test_rounding_and_global_noise_are_no_fault():
+    jitter = np.random.default_rng(0)
+
+    class Solver(Rail):
+        def step(self, action):
+            self.cart += jitter.uniform(-1e-4, 1e-4, 2)
+            return super().step(action + np.random.normal(0, 0.3))  # noqa: NPY002
+
+    assert ss.check_system(rail_system(make_env=Solver)) is None
+
+
+def test_a_ready_system_takes_another_simulator_without_its_parameters():
+    assert (
+        dataclasses.replace(cartpole_system(), make_env=lambda: gym.make("CartPole-v1")).parameters == {}
+    )
+
+
+def test_a_dropped_variant_is_named():
+    class Lift(Rail):  # Holding still takes 92% of the thrust.
+        def step(self, action):
+            return super().step(5 * (np.clip(action, -1, 1) - 0.92))
+
+    system = rail_system(
+        make_env=Lift,
+        controller=lambda x: np.clip(0.92 - x[:1] - x[1:], -1, 1),
+        recovered=lambda x: abs(x[1]) < 1e-3,
+    )
+    with pytest.warns(ss.ShieldWarning, match="90% was dropped"):
+        assert len(variants_of(system)) == 1

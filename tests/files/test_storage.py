@@ -14,7 +14,7 @@ from support import FIXTURES, HOVER
 import safe_shield as ss
 from safe_shield.envs import cartpole_system, inverted_pendulum_system
 from safe_shield.envs.quadcopter import sample_states
-from safe_shield.runtime import container
+from safe_shield.files import container
 
 STATES = sample_states(np.random.default_rng(5), 130, small=True)
 OUTCOMES = np.arange(130) % 5 > 0
@@ -108,7 +108,7 @@ def test_any_cut_or_changed_byte_is_refused(system, tmp_path_factory, data):
         (pickle.dumps({"some": "thing"}), "not a shield file"),
         (b"\xff" * 8 + b"{}", "header is too large"),
         (safetensors.numpy.save({"w": np.zeros(2)}), "not a shield file"),
-        (safetensors.numpy.save({}, {"format": "safe-shield", "format_version": "2"}), "upgrade"),
+        (safetensors.numpy.save({}, {"format": "safe-shield", "format_version": "3"}), "upgrade"),
     ],
     ids=["empty", "pickle", "header", "foreign", "newer"],
 )

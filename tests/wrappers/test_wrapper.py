@@ -10,7 +10,14 @@ from support import DOOMED, PUSH, ROLL, Rail, perturbed, rail_system, rebound, r
 import safe_shield as ss
 from safe_shield import SafetySupervisorWrapper
 
-TYPES = {"safety": float, "intervened": bool, "recovery": str, "recovery_steps": int, "cost": float}
+TYPES = {
+    "safety": float,
+    "intervened": bool,
+    "vetoed": bool,
+    "recovery": str,
+    "recovery_steps": int,
+    "cost": float,
+}
 MODES = ["end", "resume"]
 CLOSED = {"state": (0.6, 0.8)}  # Closed, though the backup can just save it.
 
@@ -43,7 +50,7 @@ def test_info_is_new_and_of_one_type_at_every_step(rail, mode):
     assert len({id(info) for info in infos}) == len(infos) and plant.info == {"cost": 0.25, "mine": 7}
     for info in infos:
         assert {key: type(value) for key, value in info.items()} == TYPES | {"mine": int}
-        assert info["cost"] == 0.25
+        assert info["cost"] == 0.25 * (1 + info["recovery_steps"])
 
 
 def test_what_is_returned_and_logged_is_copied(rail):
