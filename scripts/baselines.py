@@ -79,7 +79,7 @@ def simulate_every_step(
     Each decision tries several random futures. Returns the closed states and the µs per decision.
     """
     runs = np.split(episodes.states, episodes.starts[1:])
-    results = joblib.Parallel(n_jobs=-1)(
+    results = joblib.Parallel(n_jobs=1)(
         joblib.delayed(_look_ahead)(system, run, margin, seed + index) for index, run in enumerate(runs)
     )
     handovers, seconds = np.array(results).T

@@ -10,7 +10,7 @@ import sys
 import time
 import timeit
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
@@ -20,6 +20,7 @@ from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, run_sections, train
 
 import safe_shield as ss
 from safe_shield.envs.quadcopter import quadcopter_system, sample_states
+from safe_shield.evaluation.exploration import motor_explorer
 from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.simulation.simulator import Recoveries, simulator_of
 
@@ -115,6 +116,74 @@ def _stepper(env: gym.Env) -> Callable[[], None]:
     return episode
 
 
+def _explorations(env: gym.Env, count: int, seed: int) -> list[np.ndarray]:
+    rng = np.random.default_rng(seed)
+    return [motor_explorer(env.action_space, rng, 250) for _ in range(count)]
+
+
+def _decide(supervisor: ss.Supervisor, count: int, seed: int) -> np.ndarray:
+    """Explore in a loop of our own. Return rows of (CPU s, clock s, whether the agent had control)."""
+    env, rows, rng = PERTURBED(), np.empty((count, 3)), np.random.default_rng(seed)
+    plant: Any = env.unwrapped
+    actions: Iterator[np.ndarray] = iter(())
+    for index in range(count):
+        if (action := next(actions, None)) is None or supervisor.crashed:
+            env.reset(seed=index)
+            supervisor.reset()
+            actions = iter(np.tile(motor_explorer(env.action_space, rng, 250), (4, 1)))
+            action = next(actions)
+        agents = not supervisor.backup_in_control
+        clock, cpu = time.perf_counter(), time.thread_time()
+        decision = supervisor.decide(plant.state, action)
+        rows[index] = time.thread_time() - cpu, time.perf_counter() - clock, agents
+        (plant if decision.backup else env).step(decision.action)
+        actions = iter(()) if decision.recovery else actions
+    return rows
+
+
+def _first_decisions(pickled: bytes, count: int, seed: int, look_ahead: bool) -> dict[str, float]:
+    shield = pickle.loads(pickled)
+    cpu, clock, _ = 1e6 * _decide(ss.Supervisor(shield, look_ahead=look_ahead), count, seed).T
+    times = {
+        "first": cpu[0],
+        "median": np.median(cpu),
+        "worst": cpu.max(),
+        "worst_by_the_clock": clock.max(),
+    }
+    return times | {
+        "adaptations": shield.updates,
+        "twin_steps": shield.twin.tally.steps if shield.twin else 0,
+    }
+
+
+def decisions(options: argparse.Namespace) -> dict[str, Table]:
+    count, seed, table = 500 if options.quick else 100_000, options.seed, {}
+    for name, preset, look_ahead in [
+        ("default", "default", False),
+        ("look-ahead", "default", True),
+        ("paper", "paper", False),
+    ][: 1 if options.quick else 3]:
+        pickled = pickle.dumps(fitted(preset, seed, options.quick))
+        table[name] = _in_new_process(_first_decisions, pickled, count, seed, look_ahead)
+    gated = fitted("default", seed, options.quick).copy()
+    learner = ss.Supervisor(gated, look_ahead=True)
+    _decide(learner, 2000, seed)
+    learner.wait()
+    ungated = gated.copy()
+    ungated.rules = ungated.rules._replace(gate=np.inf)
+    runs = [
+        _decide(ss.Supervisor(each, adapt=False, look_ahead=True), count, seed + 1)
+        for each in (gated, ungated) * 2
+    ]
+    ours, peer = np.reshape([rows[rows[:, 2] > 0, 0].mean() for rows in runs], (2, 2)).min(axis=0)
+    return {
+        f"Microseconds of CPU, {count:,} decisions while adapting, in a new process": table,
+        "Microseconds": {
+            "mean decision on the agent's action, beside a rollout at every step": row(ours, peer)
+        },
+    }
+
+
 def steps(options: argparse.Namespace) -> dict[str, Table]:
     shields = {name: fitted(name, options.seed, options.quick) for name in ("default", "paper")}
     table = {f"safety(state), {name}, beside torch": _query_row(each) for name, each in shields.items()}
@@ -124,11 +193,15 @@ def steps(options: argparse.Namespace) -> dict[str, Table]:
         ss.SafetySupervisorWrapper(make(), shields["default"].copy()),
         gym.make("Pendulum-v1"),
     ]
+    for seed, actions in enumerate(_explorations(envs[1], 5 if options.quick else 40, options.seed)):
+        envs[1].reset(seed=seed)  # So that the twin is trusted, and is checked against the timed steps.
+        any(envs[1].step(action)[2] for action in actions)
     bare, shielded, pendulum = best_times([_stepper(env) for env in envs], 5, 40) / 200
     apart = np.abs(SYSTEM.read_state(envs[0]) - SYSTEM.read_state(envs[1])).max()
     table["shielded step, beside unshielded"] = row(
         shielded, bare, require_agreement("a step", apart, 0)
     )
+    table["shielded step, beside Pendulum-v1"] = row(shielded, pendulum)
     table["quadcopter step, beside Pendulum-v1"] = row(bare, pendulum)
     return {"Microseconds": table}
 
@@ -171,7 +244,9 @@ def training(options: argparse.Namespace) -> dict[str, Table]:
     train(PERTURBED, SYSTEM, shield.copy(), steps=2000)  # Loads all that the first run would.
     ours, peer = best_times(
         [
-            lambda: train(PERTURBED, SYSTEM, shield.copy(), steps=count, seed=options.seed),
+            lambda: train(
+                PERTURBED, SYSTEM, shield.copy(), steps=count, seed=options.seed, look_ahead=True
+            ),
             lambda: train(PERTURBED, SYSTEM, None, steps=count, seed=options.seed),
         ],
         number=1,
@@ -180,7 +255,9 @@ def training(options: argparse.Namespace) -> dict[str, Table]:
     command = [sys.executable, "-m", "safe_shield", "--help"]
     (usage,) = best_times([lambda: subprocess.run(command, check=True, capture_output=True)], 1, 3)
     return {
-        "Seconds to train": {f"PPO, {count:,} steps, shielded beside not": row(ours, peer, None, 1)},
+        "Seconds to train": {
+            f"PPO, {count:,} steps, with the look-ahead beside unshielded": row(ours, peer, None, 1)
+        },
         "Start-up": {"safe-shield --help": {"seconds": usage}},
     }
 
@@ -207,9 +284,8 @@ def _measure_fit(settings: dict[str, Any]) -> dict[str, float]:
 def fit_growth(options: argparse.Namespace) -> dict[str, Table]:
     cases: Table = {
         "default": {},
-        "default, 10 times the episodes": {"episodes": 270_000},
+        "default, 4 times the episodes": {"episodes": 108_000},
         "paper": {"preset": "paper"},
-        "paper, 10 times the states": {"preset": "paper", "states": 100_000},
     }
     cases = {"quick": QUICK_FIT} if options.quick else cases
     return {
@@ -251,6 +327,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     sections = {
         "dtw": dtw,
         "steps": steps,
+        "decisions": decisions,
         "adaptation": adaptation,
         "training": training,
         "fit-growth": fit_growth,

@@ -5,6 +5,7 @@ import functools
 import json
 import os
 import platform
+import time
 from collections.abc import Callable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
@@ -12,7 +13,7 @@ from typing import Any
 
 import gymnasium as gym
 
-from safe_shield import Shield
+from safe_shield import Shield, System
 from safe_shield.beliefs.prior import TrainingBeliefs
 
 PERTURBED = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
@@ -28,6 +29,49 @@ Section = Callable[[argparse.Namespace], dict[str, Table]]
 def quadcopter(mass: float, max_lift: float) -> Callable[[], gym.Env]:
     """Return what builds a quadcopter of this mass (kg) and greatest lift (N)."""
     return functools.partial(gym.make, "SafeShield/Quadcopter-v0", mass=mass, max_lift=max_lift)
+
+
+def seeds(options: argparse.Namespace) -> range:
+    """Return the seeds of the fits."""
+    return range(options.seed, options.seed + (1 if options.quick else options.seeds))
+
+
+def trained(
+    make_env: Callable[[], gym.Env],
+    system: System,
+    shield: Shield | None,
+    algorithm: str,
+    steps: int,
+    seed: int,
+    look_ahead: bool = False,
+) -> tuple[dict[str, Any], list[list[float]]]:
+    """Train an agent under a copy of the shield. Return its row of a table, and its episodes."""
+    from safe_shield.agents import evaluate, train
+
+    began, look_ahead = time.perf_counter(), look_ahead and shield is not None
+    run = train(
+        make_env,
+        system,
+        shield and shield.copy(),
+        algorithm=algorithm,
+        steps=steps,
+        seed=seed,
+        look_ahead=look_ahead,
+    )
+    seconds, episodes = time.perf_counter() - began, 50 if steps > 5000 else 2
+    scores = evaluate(
+        run.model, make_env, system, run.shield, episodes=episodes, seed=seed, look_ahead=look_ahead
+    )
+    own = scores["shield_on" if shield else "shield_off"]
+    row = {key: run.record.totals[key] for key in ("crashes", "timeouts", "interventions")} | {
+        "training_return": run.record.recent_return,
+        "return": own["mean_return"],
+        "return_interval": own["return_interval"],
+        "return_shield_off": scores["shield_off"]["mean_return"],
+        "crashes_shield_off": scores["shield_off"]["crashes"],
+        "seconds": seconds,
+    }
+    return row, run.record.episodes
 
 
 def training_of(shield: Shield) -> TrainingBeliefs:
@@ -71,15 +115,17 @@ def run_sections(
     parser.add_argument("--out", type=Path, default=Path("runs", name), help="folder for the results")
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--seed", type=int, default=0, help="every other seed is an offset from it")
+    parser.add_argument("--seeds", type=int, default=3, help="how many fits each figure is taken for")
+    parser.add_argument("--reuse", action="store_true", help="keep the shields that are in the folder")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     options = parser.parse_args(argv)
     options.out.mkdir(parents=True, exist_ok=True)
     path = options.out / "results.json"
-    results = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
     for section in options.only:
         tables = sections[section](options)
         for title, table in tables.items():
             print_table(title, table)
+        results = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
         results[section] = {
             "seed": options.seed,
             "quick": options.quick,

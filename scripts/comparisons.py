@@ -1,0 +1,169 @@
+"""The safety benchmark's comparisons: with other rules, and with the default less one part."""
+
+import argparse
+import functools
+import importlib.util
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from baselines import best_settings, beyond_limits, plain_classifier, simulate_every_step, tuned_limits
+from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table
+from matplotlib.figure import Figure
+from plants import OPEN_AIR, WEAKER, Case, benchmark, sinking_explorer
+from shields import SYSTEMS, fit_all, fitted, in_parallel
+
+import safe_shield as ss
+from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
+from safe_shield.fitting.fit import Fit
+from safe_shield.plots import plot_curves
+
+SYSTEM = SYSTEMS["quadcopter"]()
+EPISODES = 2000
+
+
+def frozen(bench: ExplorationBenchmark, shield: ss.Shield) -> dict[str, Any]:
+    return bench.judge(shield.safety(bench.unshielded.states) <= shield.threshold).as_dict()
+
+
+def plot_fronts(curves: dict[str, Table]) -> Figure:
+    """Draw each rule's best settings: those that none of its others beats on both scores."""
+    fronts = {name: [curve[at] for at in best_settings(curve)] for name, curve in curves.items()}
+    figure = plot_curves(fronts, "freedom", ["crash_rate"])
+    (axes,) = figure.axes
+    axes.set_yscale("symlog", linthresh=1e-3)
+    axes.set(ylim=(-1e-4, 1.5), xlim=(0, 1.02), title="Exploring the perturbed quadcopter")
+    axes.yaxis.set_major_formatter(lambda value, _: f"{100 * value:g}%")
+    for line in axes.lines:
+        line.set_markersize(10 if np.size(line.get_xdata()) == 1 else 4)
+    return figure
+
+
+def _sweep(bench: ExplorationBenchmark, safety: np.ndarray, thresholds: Sequence[float]) -> Table:
+    return {f"threshold {p:.3f}": bench.judge(safety <= p).as_dict() for p in sorted(thresholds)}
+
+
+_LEVELS = [0.5, 0.7, 0.8, 0.87, 0.91, 0.94, 0.96, 0.97, 0.98]
+
+
+def _learned_rules(options: argparse.Namespace, bench: ExplorationBenchmark) -> dict[str, Table]:
+    seed, states = options.seed, bench.unshielded.states
+    paper = ss.fit_shield(
+        SYSTEM, preset="paper", seed=seed, n_jobs=1, **(QUICK_PAPER if options.quick else {})
+    )
+    shield = fitted(options, "quadcopter", seed)
+    fit = Fit(SYSTEM, shield.settings, seed, 1, None)
+    data = fit.simulate(fit.count_episodes())  # The very states that the default fit saw.
+    labels, hidden = data.labels(shield.beliefs.stakes.margin), shield.settings.network.hidden
+    classifier = plain_classifier(
+        data.features, labels, seed, hidden_layer_sizes=hidden, batch_size=512, max_iter=15
+    )
+    odds = classifier.predict_proba(SYSTEM.features_of(states))[:, 1]
+    return {
+        "paper's preset": _sweep(bench, paper.safety(states), [0.3, 0.4, 0.5, 0.55, 0.58, 0.595]),
+        "plain classifier": _sweep(bench, odds, [*_LEVELS, 0.99, 0.995]),
+    }
+
+
+def _other_rules(options: argparse.Namespace, bench: ExplorationBenchmark) -> dict[str, Table]:
+    shield, states = fitted(options, "quadcopter", options.seed), bench.unshielded.states
+    nominal = ExplorationBenchmark(
+        SYSTEM, SYSTEM.make_env, motor_explorer, episodes=20 if options.quick else 1000
+    )
+    features = SYSTEM.features_of(states)
+    looks = {h: simulate_every_step(SYSTEM, bench.unshielded, h, options.seed)[0] for h in (0, 3)}
+    return {
+        "tuned limits": {
+            f"{each}": bench.judge(beyond_limits(features, each)).as_dict()
+            for each in tuned_limits(nominal)
+        },
+        "nominal rollouts": {
+            f"margin {h}": bench.judge(closed).as_dict() for h, closed in looks.items()
+        },
+        "map as fitted": _sweep(bench, shield.safety(states), [*_LEVELS, shield.threshold]),
+        "map and twin": {"adapting": bench.run(shield.copy(), adapt=True).as_dict()},
+        "look-ahead": {"adapting": bench.run(shield, adapt=True, look_ahead=True).as_dict()},
+    }
+
+
+def baselines(options: argparse.Namespace) -> dict[str, Table]:
+    fit_all(options, ["quadcopter"], [options.seed])
+    bench = benchmark(SYSTEM, Case(PERTURBED), options.seed, 40 if options.quick else EPISODES)
+    first, second = in_parallel(
+        options, lambda rules: rules(options, bench), [(_learned_rules,), (_other_rules,)]
+    )
+    curves = first | second
+    plot_fronts(curves).savefig(options.out / "crashes_and_freedom.png", dpi=100)
+    return {
+        "Baselines": {
+            f"{name}, {at}": row for name, curve in curves.items() for at, row in curve.items()
+        }
+    }
+
+
+def simplex(options: argparse.Namespace) -> dict[str, Table]:
+    if importlib.util.find_spec("run_time_assurance") is None:
+        print("\nSkipped simplex: run-time-assurance is not installed")
+        return {}
+    from simplex import vetoes
+
+    bench = benchmark(
+        SYSTEMS["CartPole"](), WEAKER["CartPole"], options.seed, 20 if options.quick else EPISODES
+    )
+    margins = (0.0, 0.05, 0.1, 0.15, 0.2)
+    return {
+        "Implicit simplex, CartPole 15% weaker": {
+            f"limits {m:.0%} tighter": bench.judge(vetoes(bench, m)).as_dict() for m in margins
+        }
+    }
+
+
+ABLATIONS: dict[str, dict[str, Any]] = {
+    "default": {},
+    "no DTW and t-SNE loss": {"landmark_weight": 0.0},
+    "no label loss": {"label_weight": 0.0},
+    "no margin": {"margins": (0,)},
+    "no variants": {"use_variants": False},
+    "no spread of starts": {"spread_starts": False},
+    "no twin": {"twin": False},
+    "no twin, the paper's feedback": {"twin": False, "credit": "handover"},
+}
+
+
+def _ablate(
+    options: argparse.Namespace, benches: list[ExplorationBenchmark], settings: dict[str, Any]
+) -> dict[str, str]:
+    def pair(score: dict[str, Any]) -> str:
+        return f"{score['crashes']} at {score['freedom']:.2f}"
+
+    near, far, moved, sinking = benches
+    with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):  # The row shows it.
+        # Half the size and one mapping, since there are many to fit.
+        size = QUICK_FIT if options.quick else {"episodes": 13_500, "candidates": 1}
+        shield = ss.fit_shield(SYSTEM, seed=options.seed, n_jobs=1, progress=False, **size | settings)
+        return {
+            "frozen": pair(frozen(near, shield)),
+            "frozen_random_starts": pair(frozen(moved, shield)),
+            "frozen_calm_sinking": pair(frozen(sinking, shield)),
+            "adapting_far_plant": pair(far.run(shield, adapt=True).as_dict()),
+        }
+
+
+def ablation(options: argparse.Namespace) -> dict[str, Table]:
+    cases = [
+        OPEN_AIR["perturbed"],
+        OPEN_AIR["0.6 kg, 100 N"],
+        OPEN_AIR["random starts"],
+        Case(PERTURBED, sinking_explorer),
+    ]
+    benches = in_parallel(
+        options,
+        benchmark,
+        [(SYSTEM, case, options.seed, 20 if options.quick else EPISODES) for case in cases],
+    )
+    names = list(ABLATIONS)[: 1 if options.quick else None]
+    rows = in_parallel(
+        options, functools.partial(_ablate, options, benches), [(ABLATIONS[name],) for name in names]
+    )
+    return {"Crashes at freedom": dict(zip(names, rows, strict=True))}
