@@ -124,10 +124,17 @@ class QuadcopterSimulator:
         return _commands(np.array(actions, np.float64).reshape(len(actions), 4), self.band)
 
     def fly(
-        self, model: Model, state: np.ndarray, commands: np.ndarray, lead: int, recover: bool
+        self,
+        model: Model,
+        state: np.ndarray,
+        commands: np.ndarray,
+        lead: int,
+        recover: bool,
+        glance: int = 0,
     ) -> tuple[int, np.ndarray]:
         """See `safe_shield.twin.dynamics.Dynamics`."""
-        outcome, _, path = self._run(model, state, commands, lead, recover * self.limit, False)
+        limit = recover * min(glance or self.limit, self.limit)
+        outcome, _, path = self._run(model, state, commands, lead, limit, glance > 0)
         return outcome, path
 
     def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:

@@ -242,6 +242,9 @@ class LearningShield(AdaptiveShield):
         if fresh and revision.has_moved(twin, findings, self.revised_for):
             return True
         last, enough = self.revision, revision.ENOUGH_HANDOVERS
+        looks_ahead = twin.tally.handovers < enough / 2  # Or else a full revision is about to be due.
+        if looks_ahead and last.gate == revision.NO_GATE and len(twin.starts) >= enough:
+            return True
         if twin.tally.handovers < max(enough, 6 * last.handovers):
             return False
         # By now the agent's starts and habits are known far better than they were.

@@ -34,6 +34,10 @@ _FEWEST_CRASHES = 8  # An order statistic that rests on fewer episodes is mostly
 _COST_OF_A_TENTH = 0.045
 _SMALL_MOVE = 0.03  # Of the usual motion.
 _AT_ONCE = 100  # States, between two breaths.
+# The look-ahead asks the twin in this much more of an explorer's steps than p_t would close. The map's
+# rare mistakes are then no longer among the cases that it settles alone.
+_COST_OF_CLARITY = 0.35
+NO_GATE = 1.0
 ENOUGH_HANDOVERS = 50
 
 
@@ -103,7 +107,7 @@ def starts_are_new(twin: Twin) -> bool:
     """Tell whether real episodes often start in ways that the simulator's do not."""
     low, high = twin.shop.starts.min(axis=0), twin.shop.starts.max(axis=0)
     room = (high - low) / 2 + twin.shop.scale / 2
-    starts = np.array(twin.starts)
+    starts = np.reshape(twin.starts or twin.shop.starts, (-1, len(low)))
     return bool(((starts < low - room) | (starts > high + room)).any(axis=1).mean() > 0.2)
 
 
@@ -178,13 +182,16 @@ def revise(
         return min(*levels, strictest)
 
     threshold = choose(0)
+    gate = min(thresholds.giving_up(episodes, safety, threshold, _COST_OF_CLARITY), strictest)
+    if len(twin.starts) < ENOUGH_HANDOVERS and starts_are_new(twin):
+        gate = NO_GATE  # The map has seen too few of these starts to settle anything alone.
     record = Revision(
         episodes=len(episodes),
         crashes=thresholds.late_handovers(episodes, safety <= threshold),
         freedom=thresholds.freedom(episodes, safety <= threshold),
         threshold=threshold,
         margin=margin,
-        gate=threshold,
+        gate=gate,
         step_threshold=choose(1),
         resume_threshold=thresholds.towards_rest(
             max(thresholds.loosest_threshold(episodes, safety, 0), threshold), safety[episodes.starts]

@@ -22,10 +22,12 @@ class Lookout:
 
     Attributes:
         due: The episode's step at which `notices_change` is to be called next.
+        vouched: Whether the last answer of `permits` came from rollouts, and not from the map.
     """
 
     def __init__(self, shield: LearningShield) -> None:
         self.shield, self.due, self._suspicion = shield, 0, 0.0
+        self.vouched = False
         self._expected: np.ndarray | None = None
 
     def forget(self) -> None:
@@ -68,7 +70,7 @@ class Lookout:
             [*trail.commands(predictor, findings.model.lead), predictor.command(action, backups)]
         )
         self._expected = expected = predictor.step(state, commands)
-        self.due, ahead = 0, rules.watch(expected)
+        self.due, self.vouched, ahead = 0, False, rules.watch(expected)
         if ahead <= 0:
             return False
         if self._suspicion and min(safety, ahead) <= rules.wary_threshold:
@@ -80,7 +82,9 @@ class Lookout:
             return all(rules.score(expected + offset) > rules.step_threshold for offset in offsets)
         if findings.hold > 1:
             commands = np.vstack([commands, np.tile(commands[-1], (findings.hold - 1, 1))])
-        return all(predictor.recovers(state + offset, commands) for offset in offsets)
+        self.vouched = True
+        is_clear = (lambda end: rules.watch(end) > rules.threshold) if rules.gate < np.inf else None
+        return all(predictor.recovers(state + offset, commands, is_clear) for offset in offsets)
 
     def _offsets(self, state: np.ndarray, expected: np.ndarray, margin: np.ndarray) -> list[Any]:
         """Return the errors of the twin's that would do most harm, and then no error at all.

@@ -134,7 +134,7 @@ class Supervisor:
         self._attempt: Attempt | None = None  # There is one for as long as the backup is in control.
         self._handover: Event | None = None  # There is one until the recovery has ended.
         self._applied: tuple[Any, bool, bool] | None = None  # The last step, as a `Trail` takes it.
-        self._foreseen = False  # Whether the look-ahead had vouched for the latest state.
+        self._foreseen = False  # Whether a rollout had vouched for the latest state.
         self._resuming = self._driver is not None and self._driver.resumes  # Or else after a hand-over.
         self._lookout.forget()
 
@@ -233,7 +233,7 @@ class Supervisor:
             self._hand_over()
             return False
         self._applied = (kept(action), self._driver is not None, True)
-        self._foreseen, self._stopped = self._foresees, 0
+        self._foreseen, self._stopped = self._foresees and self._lookout.vouched, 0
         return True
 
     def backup_action(self) -> Any:

@@ -19,13 +19,20 @@ class Dynamics(Protocol):
     """What the twin asks of a simulator. A system's batched simulator may offer it, for speed."""
 
     def fly(
-        self, model: Model, state: np.ndarray, commands: np.ndarray, lead: int, recover: bool
+        self,
+        model: Model,
+        state: np.ndarray,
+        commands: np.ndarray,
+        lead: int,
+        recover: bool,
+        glance: int = 0,
     ) -> tuple[int, np.ndarray]:
         """From `state`, apply `commands` but for the first `lead`, which were given before it.
 
         Returns an index into `OUTCOMES`, and the states from the start to the last command or a
         crash. With `recover` the backup then takes over, and the outcome is its own. Without, the
-        outcome is `RECOVERED` unless there was a crash.
+        outcome is `RECOVERED` unless there was a crash. With a `glance` the backup gets only so many
+        steps, and its states are returned too.
         """
 
 
@@ -44,14 +51,21 @@ class EnvDynamics:
         self._set_state: Any = system.set_state
 
     def fly(
-        self, model: Model, state: np.ndarray, commands: np.ndarray, lead: int, recover: bool
+        self,
+        model: Model,
+        state: np.ndarray,
+        commands: np.ndarray,
+        lead: int,
+        recover: bool,
+        glance: int = 0,
     ) -> tuple[int, np.ndarray]:
         with self._noise:
             if self._ended or recover:  # A reset clears what the env remembers, such as a clock.
                 self.env.reset()
             self._set_state(self.env.unwrapped, state.copy())
             self._ended = False
-            line = np.empty((len(commands) + recover * self.system.recovery_limit, commands.shape[1]))
+            limit = min(glance or self.system.recovery_limit, self.system.recovery_limit)
+            line = np.empty((len(commands) + recover * limit, commands.shape[1]))
             line[: len(commands)] = commands
             held, output = np.empty((2, commands.shape[1]))
             for step in range(lead):
@@ -73,7 +87,7 @@ class EnvDynamics:
                 attempt.arrive(state, crashed, finished)
                 if crashed or attempt.settled:
                     break
-            return attempt.outcome, np.array(path)
+            return attempt.outcome, np.array(path + attempt.states[1:] if glance else path)
 
     def _step(
         self, model: Model, state: np.ndarray, output: np.ndarray

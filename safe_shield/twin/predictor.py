@@ -2,18 +2,20 @@
 
 import dataclasses
 import threading
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from safe_shield.simulation.noise import GlobalNoise
-from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
 from safe_shield.system import System
 from safe_shield.twin.commands import Translator
 from safe_shield.twin.dynamics import dynamics_of, open_env
 from safe_shield.twin.model import Model, mismatch
 
+_GLANCE = 40  # Steps. A rescue that fails has gone visibly wrong by then.
 _HIDDEN_DELAY = 0.4  # Steps.
 
 
@@ -89,8 +91,21 @@ class Predictor:
                 -1
             ]
 
-    def recovers(self, state: np.ndarray, commands: np.ndarray) -> bool:
-        """Tell whether the backup succeeds after `commands`, of which `model.lead` came before."""
+    def recovers(
+        self,
+        state: np.ndarray,
+        commands: np.ndarray,
+        is_clear: Callable[[np.ndarray], bool] | None = None,
+    ) -> bool:
+        """Tell whether the backup succeeds after `commands`, of which `model.lead` came before.
+
+        Args:
+            is_clear: Ends the rollout early, if it holds once the backup has had a while.
+        """
         model = self.findings.wary_model
         with self._lock:
+            if is_clear is not None:
+                outcome, path = self._dynamics.fly(model, state, commands, model.lead, True, _GLANCE)
+                if outcome != TIMEOUT or is_clear(path[-1]):
+                    return outcome != CRASHED
             return self._dynamics.fly(model, state, commands, model.lead, True)[0] == RECOVERED

@@ -42,7 +42,7 @@ def test_the_map_settles_the_clear_cases_and_a_slow_simulator_gets_one_step(lear
         learned.twin.predictor, "recovers", lambda *a: rollouts.append(1) or recovers(*a)
     )
     length = len(run_episode(env, ROLL))
-    assert 0 < len(rollouts) < length / 2
+    assert 0 < len(rollouts) < 0.8 * length
     rollouts.clear()
     monkeypatch.setattr(lookout, "SLOWEST_ROLLOUT", 0.0)
     steps = run_episode(env, ROLL)
