@@ -83,7 +83,9 @@ class Lookout:
         if findings.hold > 1:
             commands = np.vstack([commands, np.tile(commands[-1], (findings.hold - 1, 1))])
         self.vouched = True
-        is_clear = (lambda end: rules.watch(end) > rules.threshold) if rules.gate < np.inf else None
+        # A tumble can pass through open states, so only a rescue that also begins in one may end early.
+        hopeful = rules.gate < np.inf and min(safety, ahead) > rules.threshold
+        is_clear = (lambda end: rules.watch(end) > rules.threshold) if hopeful else None
         return all(predictor.recovers(state + offset, commands, is_clear) for offset in offsets)
 
     def _offsets(self, state: np.ndarray, expected: np.ndarray, margin: np.ndarray) -> list[Any]:

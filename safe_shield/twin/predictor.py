@@ -15,7 +15,7 @@ from safe_shield.twin.commands import Translator
 from safe_shield.twin.dynamics import dynamics_of, open_env
 from safe_shield.twin.model import Model, mismatch
 
-_GLANCE = 40  # Steps. A rescue that fails has gone visibly wrong by then.
+_GLANCE = 40  # Steps. Nearly every rescue that fails has gone visibly wrong by then.
 _HIDDEN_DELAY = 0.4  # Steps.
 
 
