@@ -72,10 +72,10 @@ def strictest_threshold(table: np.ndarray) -> float:
     return float(table[table < table.max()].max(initial=0.0))
 
 
-def towards_rest(threshold: float, resting: np.ndarray) -> float:
-    """Raise a p_t under which no crash was seen halfway to the Γ_d of states at rest."""
+def towards_rest(threshold: float, resting: np.ndarray, share: float = 0.8) -> float:
+    """Raise a p_t under which no crash was seen, `share` of the way to the Γ_d at rest."""
     ceiling = float(np.quantile(resting, 0.25)) - 1e-6
-    return min((threshold + ceiling) / 2, ceiling)
+    return min(threshold + share * (ceiling - threshold), ceiling)
 
 
 def merit(episodes: Episodes, safety: np.ndarray, margin: int, settings: ThresholdSettings) -> float:

@@ -13,7 +13,7 @@ from safe_shield.core import kernels
 from safe_shield.core.mapping import Mapping, NetworkMapping
 from safe_shield.core.report import Resumed
 from safe_shield.discovery.trials import hold
-from safe_shield.evaluation.statistics import upper_bound
+from safe_shield.evaluation.statistics import trials_needed, upper_bound
 from safe_shield.simulation.explorer import draw_actions, extreme_actions, uniform_actions
 from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.recovery import RECOVERED, run_backup
@@ -22,6 +22,7 @@ from safe_shield.system import System
 
 _LONGEST, _REST = 1000, 300  # Steps.
 _TOLERATED = 0.002  # Share of the episodes that may crash under the usual threshold.
+_PROMISED = 0.005
 _JOBS = 2  # For each plant.
 
 
@@ -143,10 +144,15 @@ def calibrate_resumed(
         return Resumed(len(rows), int(rows[0, 3]), handovers, crashes, cut_short, bound, rule.threshold)
 
     first = measure(rule)
-    if not may_tighten or first.crashes <= _TOLERATED * first.episodes:
+    if may_tighten and first.crashes > _TOLERATED * first.episodes:
+        needed, resting = zip(*run(_tighten, rule), strict=True)
+        threshold = towards_rest(max(needed), np.concatenate(resting))
+    elif may_tighten and first.episodes >= trials_needed(_PROMISED):
+        # These episodes will bound the rate, so the bound needs a reserve for a plant that differs.
+        ((_, at_rest),) = plants.run(_tighten, [(0, rule, horizon, steps, 20)], serial=True)
+        threshold = towards_rest(rule.threshold, np.array(at_rest), 0.5)
+    else:
         return first
-    needed, resting = zip(*run(_tighten, rule), strict=True)
-    threshold = towards_rest(max(needed), np.concatenate(resting))
     return (
         measure(dataclasses.replace(rule, threshold=threshold)) if threshold > rule.threshold else first
     )
