@@ -206,7 +206,7 @@ class PlantView:
         """Return the present state as a flat float64 array, which may be the env's own."""
         if self._plain:
             state = getattr(self._core, "state", None)
-            if type(state) is np.ndarray and state.dtype == _FLOAT64 and state.shape == self._shape:
+            if type(state) is np.ndarray and state.shape == self._shape and state.dtype == _FLOAT64:
                 return state
         state = self.system.read_state(self._core)
         if state.shape != (self._shape or state.shape):

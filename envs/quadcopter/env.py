@@ -10,7 +10,7 @@ from safe_shield.envs.quadcopter import room as indoors
 from safe_shield.envs.quadcopter.effects import GUSTS, READING_NOISE, Motors
 from safe_shield.errors import require_choice, require_number
 
-_FLOAT64 = np.dtype(np.float64)
+_FLOAT32, _FLOAT64 = np.dtype(np.float32), np.dtype(np.float64)
 _LARGEST = float(np.finfo(np.float32).max)
 
 
@@ -174,7 +174,8 @@ class ThrustBand(gym.ActionWrapper, gym.utils.RecordConstructorArgs):
 
     def action(self, action: Any) -> np.ndarray:
         speeds = np.empty(4)
-        physics.band_speeds(checked("action", action, (4,)), self.band, speeds)
+        usual = type(action) is np.ndarray and action.dtype is _FLOAT32 and action.shape == (4,)
+        physics.band_speeds(action if usual else checked("action", action, (4,)), self.band, speeds)
         return speeds
 
 

@@ -203,7 +203,7 @@ def pid_speeds(state: np.ndarray, out: np.ndarray) -> None:
 def band_speeds(action: np.ndarray, band: float, out: np.ndarray) -> None:
     """Write to `out` the speeds that command nominal hover thrust × (1 + band × action)."""
     for motor in range(4):
-        thrust = 1 + band * _limit(float(action[motor]), -1.0, 1.0)
+        thrust = 1 + band * _limit(np.float64(action[motor]), -1.0, 1.0)
         out[motor] = HOVER_SPEED * math.sqrt(_limit(thrust, 0.0, math.inf))
 
 

@@ -108,6 +108,11 @@ def _cell(features: np.ndarray, network: np.ndarray, cells: int, extent: float) 
     return index if dimensions else -1
 
 
+@compiled()
+def _never(state: np.ndarray) -> bool:
+    return False
+
+
 @functools.lru_cache(maxsize=16)
 def _joined(features: Any, failed: Any) -> Any:
     """Compile a system's numba functions and the query into one call, or else return None."""
@@ -131,10 +136,9 @@ def scorer(
 
     If `failed` is given, it returns `FAILED` wherever that holds.
     """
-    extent, joined = (
-        float(extent),
-        _joined(features, failed) if is_jitted(features) and is_jitted(failed) else None,
-    )
+    failed = _never if failed is None and is_jitted(features) else failed
+    extent = float(extent)
+    joined = _joined(features, failed) if is_jitted(features) and is_jitted(failed) else None
     values = np.append(table, (FAILED, 0.0))  # So that the two negative cells index their answers.
 
     def score(state: np.ndarray) -> float:

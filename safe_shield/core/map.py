@@ -36,9 +36,9 @@ class SafetyMap:
 
         A state that is off the grid, unlike any in the fit, or not finite gets 0.
         """
-        states = np.asarray(states, np.float64, "C")
+        states = np.asarray(states, np.float64)
         if states.shape == (self.state_size,):
-            return self.rules.score(states)
+            return self.rules.score(states.copy())  # Contiguous and writable, as the kernel wants it.
         rules = self.rules
         return self._look_up(rules.mapping, rules.table, states)
 

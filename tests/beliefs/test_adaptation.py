@@ -41,9 +41,12 @@ def test_clustered_feedback_revises_the_belief_of_a_training_state(paper):
     training, rng = paper.beliefs.training, np.random.default_rng(0)
     row = np.argmin(np.where(training.labels, training.features[:, 11:].sum(axis=1), np.inf))
     cluster = paper.landmarks.states[row] + rng.normal(0, 0.01, (40, 12))
+    before = paper.beliefs.prior[training.cells[row], 1]
     paper.add_recoveries(cluster, np.zeros(40, bool))
     assert training.beliefs[row, 1] > 0.8 and 0 < training.revised < 100
-    assert paper.beliefs.prior[training.cells[row], 1] > 0.2
+    # How far the cell moves depends on how many states share it, which differs between processors.
+    sharing = (training.cells == training.cells[row]).sum()
+    assert paper.beliefs.prior[training.cells[row], 1] > before + 0.5 / sharing
 
 
 def test_contradiction_makes_revised_beliefs_revert():

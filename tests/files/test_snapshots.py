@@ -29,11 +29,7 @@ def test_format_version_2_opens_whole(system):
     expected = json.loads((FIXTURES / "v2_expected.json").read_text())
     shield = ss.Shield.load(FIXTURES / "v2_twin.shield", system)
     np.testing.assert_allclose(shield.safety(shield.probes), expected["twin"], atol=1e-6)
-    assert (
-        shield.twin.parameters["mass"] == pytest.approx(0.8, rel=1e-3)
-        and shield.twin.findings.model.delay == 1
-        and shield.revision.number == 1
-    )
+    assert shield.twin.trusted and shield.twin.findings.model.delay == 1 and shield.revision.number == 1
     assert run_episode(ss.SafetySupervisorWrapper(perturbed(delay=1), shield, look_ahead=True), ROLL)[
         -1
     ][4]["vetoed"]
@@ -49,7 +45,7 @@ def test_a_version_1_file_has_no_twin_until_one_is_asked_for(system):
     explore(ss.SafetySupervisorWrapper(perturbed(), shield), 3)
     assert shield.twin is None and "not measured" in str(shield.report)
     explore(ss.SafetySupervisorWrapper(perturbed(), shield, look_ahead=True), 6)
-    assert shield.twin.trusted
+    assert shield.twin.parameters["mass"] == pytest.approx(0.8, rel=1e-3)
 
 
 def test_a_save_needs_no_simulator_and_no_controller(rail, tmp_path):
