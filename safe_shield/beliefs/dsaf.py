@@ -30,6 +30,11 @@ class Stakes:
     growth: float = 1.0
 
 
+def closing_share(threshold: float, uncertainty: float) -> float:
+    """Return the `safe_share` of `Stakes` for a p_t, when each label has this much uncertainty."""
+    return float(np.clip(threshold / (1 - uncertainty), 0.01, 0.9999))
+
+
 @dataclass
 class BeliefMap:
     """Beliefs over a grid. Evidence is counted at once, but changes them only in `refresh`.

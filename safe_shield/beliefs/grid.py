@@ -8,6 +8,11 @@ from scipy.ndimage import gaussian_filter
 OFF_GRID = -1
 
 
+def look_up(table: np.ndarray, cells: np.ndarray) -> np.ndarray:
+    """Return each cell's entry in a (cells,) table of Γ_d, and 0 for `OFF_GRID`."""
+    return np.where(cells == OFF_GRID, 0.0, table[cells])
+
+
 @dataclass(frozen=True)
 class Grid:
     """A square or a cube from -extent to extent. Arrays over it are flat, in C order."""

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_shield.beliefs.dsaf import BeliefMap
-from safe_shield.beliefs.grid import OFF_GRID
+from safe_shield.beliefs.grid import look_up
 from safe_shield.core import kernels
 from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
 from safe_shield.core.rules import Rules
@@ -89,8 +89,7 @@ class SafetyMap:
         return hashlib.sha256(shape.tobytes() + numbers.tobytes()).hexdigest()
 
     def _look_up(self, mapping: Mapping, table: np.ndarray, states: np.ndarray) -> np.ndarray:
-        cells = self.beliefs.grid.locate(self._project(mapping, states))
-        return np.where(cells == OFF_GRID, 0.0, table[cells])
+        return look_up(table, self.beliefs.grid.locate(self._project(mapping, states)))
 
     def _scorers(self, table: np.ndarray) -> dict[str, Any]:
         """Return the `score` and `watch` of `Rules` for a table."""

@@ -9,8 +9,8 @@ import numpy as np
 
 from safe_shield.background import breathe
 from safe_shield.beliefs import thresholds
-from safe_shield.beliefs.dsaf import Stakes
-from safe_shield.beliefs.grid import OFF_GRID, Grid
+from safe_shield.beliefs.dsaf import Stakes, closing_share
+from safe_shield.beliefs.grid import Grid, look_up
 from safe_shield.beliefs.prior import prior_from_labels
 from safe_shield.core.mapping import Mapping, NetworkMapping
 from safe_shield.core.tuning import tuned
@@ -160,7 +160,7 @@ def revise(
     if (episodes.lost_at > 0).any():  # One that starts beyond saving says nothing of when to hand over.
         episodes = episodes.only(episodes.lost_at > 0)
     cells = grid.locate(_by_parts(functools.partial(mapping, system), episodes.states))
-    safeties = {h: np.where(cells == OFF_GRID, 0.0, prior[cells, 0]) for h, (prior, _) in priors.items()}
+    safeties = {h: look_up(prior[:, 0], cells) for h, (prior, _) in priors.items()}
 
     rate = settings.switch.max_crash_rate or USUAL_CRASH_RATE
     margin = thresholds.choose_margin(episodes, safeties, settings.switch)
@@ -197,7 +197,7 @@ def revise(
             max(thresholds.loosest_threshold(episodes, safety, 0), threshold), safety[episodes.starts]
         ),
     )
-    share = float(np.clip(threshold / (1 - settings.prior.initial_uncertainty), 0.01, 0.9999))
+    share = closing_share(threshold, settings.prior.initial_uncertainty)
     # The twin has said where the edge is, so real successes move it only slowly.
     return Prior(beliefs, support, Stakes(margin, rate, share, growth=0.002), threshold, mapping), record
 

@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import BeliefMap, Stakes
+from safe_shield.beliefs.dsaf import BeliefMap, Stakes, closing_share
 from safe_shield.beliefs.fusion import belief_of
 from safe_shield.beliefs.grid import Grid
 from safe_shield.beliefs.prior import TrainingBeliefs
@@ -189,9 +189,7 @@ class Fit:
         stakes = Stakes(
             margin,
             crash_rate=settings.switch.max_crash_rate or USUAL_CRASH_RATE,
-            safe_share=float(
-                np.clip(threshold / (1 - settings.prior.initial_uncertainty), 0.01, 0.9999)
-            ),
+            safe_share=closing_share(threshold, settings.prior.initial_uncertainty),
         )
         training = None
         if settings.revision.revise:

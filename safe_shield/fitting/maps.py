@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.beliefs.grid import OFF_GRID, Grid
+from safe_shield.beliefs.grid import Grid, look_up
 from safe_shield.beliefs.prior import prior_from_labels
 from safe_shield.beliefs.thresholds import merit
 from safe_shield.core.map import Landmarks
@@ -31,7 +31,7 @@ class CountedMap(NamedTuple):
     support: np.ndarray
 
     def look_up(self, cells: np.ndarray) -> np.ndarray:
-        return np.where(cells == OFF_GRID, 0.0, self.prior[cells, 0])
+        return look_up(self.prior[:, 0], cells)
 
     def safety(self, system: System, states: np.ndarray) -> np.ndarray:
         return self.look_up(self.grid.locate(self.mapping(system, states)))

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.beliefs.grid import OFF_GRID, Grid
+from safe_shield.beliefs.grid import Grid, look_up
 from safe_shield.beliefs.thresholds import towards_rest
 from safe_shield.core import kernels
 from safe_shield.core.mapping import Mapping, NetworkMapping
@@ -43,8 +43,7 @@ class Rule:
             )
 
         def score(state: np.ndarray) -> float:
-            (cell,) = self.grid.locate(self.mapping(system, state[None]))
-            return 0.0 if cell == OFF_GRID else float(self.table[cell])
+            return float(look_up(self.table, self.grid.locate(self.mapping(system, state[None])))[0])
 
         return score
 
