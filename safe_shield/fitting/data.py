@@ -18,7 +18,8 @@ from safe_shield.simulation.recovery import RECOVERED
 MIN_EPISODES = 100
 _ROUNDS = 6
 _LEGS = {True: 30, False: 3}  # Of a chain of resumed episodes, if states can be set and if not.
-_PILOT_EPISODES = 32
+_PILOTS, _PILOT_EPISODES = 4, 8
+_PILOT_SHARE = 0.03  # Of the budget. After that much, no further pilot begins.
 # Most episodes and most simulator steps, with a batched simulator and without.
 _FULL_SIZE = {True: (27_000, 40e6), False: (16_000, 3e6)}
 _SIMULATING_SHARE = 0.7  # Of the budget. The rest is for DTW, t-SNE and the network.
@@ -55,14 +56,17 @@ class Explorations:
         The first is set by counting steps, so it is the same on every machine. The clock only
         cuts it, in coarse steps, as far as a slow simulator needs.
         """
-        job = (0, 0, _PILOT_EPISODES // 4, self.settings.horizon)
-        steps, per_step = 0, np.inf
-        for _ in range(4):  # The quickest of several, since the first may compile or load things.
+        pilots = self.plants.set_aside(_PILOTS)
+        if given := self.settings.episodes:
+            return given, given
+        job, costs, seconds = (0, 0, _PILOT_EPISODES, self.settings.horizon), [], list[float]()
+        # The first may compile or load things, so its time is not held against the simulator.
+        while len(costs) < _PILOTS and sum(seconds[1:]) < _PILOT_SHARE * self.settings.budget:
             began = time.perf_counter()
-            (pilot,) = self.plants.run(explore, [job], serial=True)
-            per_step = min(per_step, (time.perf_counter() - began) / pilot.cost)
-            steps += pilot.cost
-        per_episode = steps / _PILOT_EPISODES
+            (pilot,) = pilots.run(explore, [job], serial=True)
+            seconds.append(time.perf_counter() - began)
+            costs.append(pilot.cost)
+        per_step, per_episode = np.divide(seconds, costs).min(), np.mean(costs) / _PILOT_EPISODES
         most_episodes, most_steps = _FULL_SIZE[self.plants.system.simulator is not None]
         episodes = max(int(min(most_episodes, most_steps / per_episode)), 1000)
         most = int(2 * _SIMULATING_SHARE * self.settings.budget / (per_step * per_episode))

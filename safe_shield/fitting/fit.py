@@ -218,7 +218,7 @@ class Fit:
     def count_episodes(self) -> int:
         """Return how many episodes to simulate in all."""
         given, rate = self.settings.data.episodes, self.settings.switch.max_crash_rate
-        usual, most = (given, given) if given else self.explorations.affordable_episodes()
+        usual, most = self.explorations.affordable_episodes()
         needed = int(np.ceil(trials_needed(rate) / _THRESHOLD_SHARE)) + 1 if rate else 0
         if needed > most:
             raise ValueError(

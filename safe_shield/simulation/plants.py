@@ -1,6 +1,7 @@
 """The plants that a fit simulates, and spreading work on them over joblib's workers."""
 
 import contextlib
+import copy
 import functools
 import threading
 from collections.abc import Callable, Iterator, Sequence
@@ -172,6 +173,12 @@ class Plants:
         """Yield task(session, *arguments) for each (plant index, *arguments) job, in order."""
         self._calls += 1
         return self._dispatch(task, jobs, 1 if serial else self.n_jobs, self._calls)
+
+    def set_aside(self, calls: int) -> "Plants":
+        """Return a pool for the next `calls` runs. Whether it makes them changes no later seed here."""
+        other = copy.copy(self)
+        self._calls += calls
+        return other
 
     def recover(self, states: np.ndarray, plants: np.ndarray, record: bool = False) -> Recoveries:
         """Run the backup from each of n states or places, on the (n,) plants given."""

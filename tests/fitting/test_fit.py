@@ -16,6 +16,7 @@ import safe_shield as ss
 from safe_shield.envs.quadcopter import sample_states
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
 from safe_shield.evaluation.scores import held_out_scores
+from safe_shield.fitting import data
 from safe_shield.fitting.fit import Fit
 from safe_shield.settings import PRESETS
 from safe_shield.simulation.simulator import simulator_of
@@ -159,6 +160,13 @@ def test_a_slow_simulator_gets_fewer_episodes(monkeypatch):
         assert planned(100.0) == 100
     with pytest.raises(ValueError, match="Raise budget"):
         planned(1.0, max_crash_rate=1e-4)
+
+
+def test_a_fit_that_sized_itself_is_repeated_by_giving_its_episodes(monkeypatch):
+    monkeypatch.setitem(data._FULL_SIZE, False, (1000, 1e9))
+    first = ss.fit_shield(rail_system(), **TINY | {"episodes": None})
+    again = ss.fit_shield(rail_system(), **TINY | {"episodes": first.report.simulated_episodes})
+    assert (again.fingerprint, again.threshold) == (first.fingerprint, first.threshold)
 
 
 def test_labels_of_one_class_are_named(system):
