@@ -32,9 +32,13 @@ def loosest_threshold(episodes: Episodes, safety: np.ndarray, allowed: int, late
     return float(needed[min(allowed, len(needed) // 2)]) if len(needed) else float(safety.min() / 2)
 
 
-def freedom(episodes: Episodes, closed: np.ndarray) -> float:
-    """Return the share of safe steps granted by a shield that closes the (total,) masked states."""
-    granted, possible = episodes.freedom_steps(episodes.handovers(closed))
+def freedom(episodes: Episodes, closed: np.ndarray, late: int = 0) -> float:
+    """Return the share of safe steps granted by a shield that closes the (total,) masked states.
+
+    Args:
+        late: 1 for a rule that sees each state a step early, and vetoes the step to a closed one.
+    """
+    granted, possible = episodes.freedom_steps(np.maximum(episodes.handovers(closed) - late, 0))
     return float(granted.sum() / max(possible.sum(), 1))
 
 

@@ -7,6 +7,7 @@ from typing import Any
 LOOSE_BOUND = 0.02
 MOST_STOPPED_AT_START = 0.1
 LEAST_FREEDOM = 0.3
+_WORTH_A_LOOK = 0.1  # Of freedom.
 
 ASSUMPTIONS = (
     "The bound is for the map and threshold as fitted, on episodes like the held-out ones: "
@@ -106,6 +107,8 @@ class Report:
         resumed: The record of episodes that go on after a recovery, if any were run.
         backup: The backup's own record, if the fit found it or its test of recovery.
         notes: What the fit found, dropped or left out by itself.
+        step_freedom: The freedom if the map is shown each next state first, and has `step_threshold`.
+            None if the system allows no look-ahead.
     """
 
     episodes: int
@@ -123,6 +126,7 @@ class Report:
     resumed: Resumed | None = None
     backup: BackupRecord | None = None
     notes: Sequence[str] = field(default=())
+    step_freedom: float | None = None
 
     assumptions = ASSUMPTIONS
 
@@ -144,6 +148,15 @@ class Report:
         return not self.problem
 
     @property
+    def _look_ahead_advice(self) -> str:
+        if self.step_freedom is None or self.step_freedom < self.freedom + _WORTH_A_LOOK:
+            return ""
+        return (
+            "The map must allow for the worst next action. Shown each action first, it leaves a "
+            f"freedom of {self.step_freedom:.2f}: run the shield with look_ahead=True"
+        )
+
+    @property
     def concerns(self) -> list[str]:
         """Why the shield is not fit to use, each with the next thing to do. Empty if it is."""
         found = [self.problem] if self.problem else []
@@ -152,18 +165,17 @@ class Report:
                 f"with this threshold up to {self.upper_bound:.1%} of the episodes crash; raise it, or "
                 "leave it to the fit"
             )
-        remedy = "improve the backup, limit the agent's actions, give more episodes or better features"
+        remedy = (f". {self._look_ahead_advice}. Or else " if self._look_ahead_advice else "; ") + (
+            "improve the backup, limit the agent's actions, give more episodes or better features, or "
+            "accept a higher max_crash_rate"
+        )
         if self.stopped_at_start > MOST_STOPPED_AT_START:
             found.append(
                 f"the shield stops {self.stopped_at_start:.0%} of the simulated episodes at their "
-                f"first step, so an agent can hardly learn under it; {remedy}, or accept a "
-                "higher max_crash_rate"
+                f"first step, so an agent can hardly learn under it{remedy}"
             )
         elif self.freedom < LEAST_FREEDOM:
-            found.append(
-                f"the shield leaves a freedom of only {self.freedom:.2f}; {remedy}, or accept a "
-                "higher max_crash_rate"
-            )
+            found.append(f"the shield leaves a freedom of only {self.freedom:.2f}{remedy}")
         return found
 
     @property
@@ -196,6 +208,6 @@ class Report:
             f"{self.threshold:.4f} and margin {self.margin}."
         )
         resumed = self.resumed or "Resuming after a recovery was not measured, and is not covered."
-        return "\n".join(
-            map(str, filter(None, [self.verdict, figures, resumed, self.backup, *self.notes]))
-        )
+        advice = "" if self._look_ahead_advice in self.verdict else f"{self._look_ahead_advice}."
+        lines = [self.verdict, figures, advice, resumed, self.backup, *self.notes]
+        return "\n".join(map(str, filter(None, lines)))

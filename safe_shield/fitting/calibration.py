@@ -81,6 +81,7 @@ def calibrate(
         problem = _why(episodes, settings.max_crash_rate or LOOSE_BOUND, crashes, simulated, seconds)
     elif rate is not None:
         rate = max(rate, bound)
+    step_threshold = threshold if rate is None else min(choose(1), threshold)
     return Report(
         episodes=count,
         crashes=crashes,
@@ -93,7 +94,8 @@ def calibrate(
         problem=problem,
         plants=len(plants.makers),
         simulated_episodes=simulated,
-        step_threshold=threshold if rate is None else min(choose(1), threshold),
+        step_threshold=step_threshold,
+        step_freedom=freedom(episodes, safety <= step_threshold, 1) if plants.system.set_state else None,
     )
 
 

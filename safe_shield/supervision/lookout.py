@@ -11,7 +11,8 @@ from safe_shield.twin.model import difference, mismatch
 from safe_shield.twin.predictor import Predictor
 
 DEVIATIONS = 4.75  # A rescue must succeed from so many of the twin's errors off the predicted state.
-SLOWEST_ROLLOUT = 0.02  # Seconds. Beyond it, the look-ahead predicts one step and asks the map.
+# Beyond both, in seconds and in steps, the look-ahead predicts one step and asks the map.
+SLOWEST_ROLLOUT, SHORT_ROLLOUT = 0.02, 15
 _SLOWEST_CHECK = 3e-4  # Seconds. A slower twin is compared with the plant only when it studies.
 _CHECK_EVERY = 32  # Steps, unless the look-ahead has a prediction anyway, or a check has just failed.
 _ALARM = 3.0  # Of suspicion: one step far out of tolerance gives 2, and one just out gives 1.
@@ -78,7 +79,7 @@ class Lookout:
         if min(safety, ahead) > rules.gate:
             return True
         offsets = self._offsets(state, expected, findings.margin)
-        if findings.rollout_seconds > SLOWEST_ROLLOUT:
+        if findings.rollout_seconds > max(SLOWEST_ROLLOUT, SHORT_ROLLOUT * findings.step_seconds):
             return all(rules.score(expected + offset) > rules.step_threshold for offset in offsets)
         if findings.hold > 1:
             commands = np.vstack([commands, np.tile(commands[-1], (findings.hold - 1, 1))])

@@ -73,6 +73,7 @@ def test_a_state_that_can_be_neither_read_nor_set_is_observed_and_replayed(tmp_p
     env = ss.SafetySupervisorWrapper(system.make_env(), shield)
     random_episodes(env)
     assert env.crash_count <= 2 and len(shield.feedback) > 40
+    assert shield.report.step_freedom is None
     with pytest.raises(ValueError, match="give set_state"):
         ss.SafetySupervisorWrapper(system.make_env(), shield, look_ahead=True)
 
@@ -130,6 +131,21 @@ def test_too_few_episodes_give_a_strict_shield_and_say_what_is_needed():
 )
 def test_a_shield_that_leaves_too_little_is_not_fit_to_use(rail, change, cause):
     assert rail.report.fit_to_use and cause in dataclasses.replace(rail.report, **change).verdict
+
+
+def test_the_report_names_the_look_ahead_where_one_action_can_lose_the_plant():
+    class Trapdoor(Rail):
+        def step(self, action):
+            self.cart[0] += 5 * (action[0] > 0.8 and self.cart[0] > 0)
+            return super().step(action)
+
+    gentle = rail_system().controller
+    system = rail_system(make_env=Trapdoor, controller=lambda x: np.minimum(gentle(x), 0.7))
+    with pytest.warns(ss.ShieldWarning, match="worst next action.*look_ahead=True"):
+        report = ss.fit_shield(system, horizon=60, **SMALL).report
+    assert report.freedom < 0.3 and report.step_freedom > 0.5
+    assert str(report).count("look_ahead=True") == 1 and "look_ahead=True" in report.verdict
+    assert "look_ahead" not in str(dataclasses.replace(report, step_freedom=report.freedom))
 
 
 @pytest.mark.parametrize("terminal", [False, True])

@@ -45,6 +45,10 @@ def test_the_map_settles_the_clear_cases_and_a_slow_simulator_gets_one_step(lear
     assert 0 < len(rollouts) < 0.8 * length
     rollouts.clear()
     monkeypatch.setattr(lookout, "SLOWEST_ROLLOUT", 0.0)
+    monkeypatch.setattr(lookout, "SHORT_ROLLOUT", 1e9)
+    assert len(run_episode(env, ROLL)) == length and rollouts  # Slow, but only a few steps' worth.
+    rollouts.clear()
+    monkeypatch.setattr(lookout, "SHORT_ROLLOUT", 0)
     steps = run_episode(env, ROLL)
     assert not rollouts and length / 2 < len(steps) <= length and steps[-1][4]["recovery"] == "recovered"
 
