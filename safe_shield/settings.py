@@ -116,6 +116,8 @@ class NetworkSettings:
         guard_range: Treat features outside the range that the fit saw as unknown.
         candidates: Mappings that are trained on the same states. Held-out episodes pick the freest.
         landmark_weight: Weight of the landmarks' positions, from DTW and t-SNE, in the loss.
+        weight_decay: AdamW's, which keeps the network from learning a few episodes by heart. It fades
+            as the training episodes near 7,000.
     """
 
     hidden: tuple[int, ...] = (128, 128)
@@ -128,6 +130,7 @@ class NetworkSettings:
     guard_range: bool = False
     candidates: int = 1
     landmark_weight: float = 1.0
+    weight_decay: float = 0.0
 
     def __post_init__(self) -> None:
         _require_counts("hidden", self.hidden, 1, 1024)
@@ -135,6 +138,7 @@ class NetworkSettings:
         require_count("batch_size", self.batch_size, 1)
         require_number("learning_rate", self.learning_rate, 0, 1, ends="(]")
         require_number("label_weight", self.label_weight, 0)
+        require_number("weight_decay", self.weight_decay, 0, 1 / self.learning_rate)
         require_count("candidates", self.candidates, 1, 16)
         require_number(
             "landmark_weight", self.landmark_weight, 0, ends="[)" if self.label_weight else "()"
@@ -430,6 +434,7 @@ PRESETS = {
         threshold=None,
         twin=True,
         candidates=3,
+        weight_decay=0.8,
         resumed_starts=True,
     ),
 }

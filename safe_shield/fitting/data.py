@@ -29,6 +29,7 @@ class TrainingData(NamedTuple):
     """(n, state size) states, their features, and the steps until the backup could not help.
 
     `places` and `plants` are how a simulator gets back to each state, and on which plant it can.
+    `episodes` counts the independent runs or samples that they come from.
     """
 
     states: np.ndarray
@@ -36,6 +37,7 @@ class TrainingData(NamedTuple):
     steps_left: np.ndarray
     places: np.ndarray
     plants: np.ndarray
+    episodes: int
 
     def labels(self, margin: int) -> np.ndarray:
         """Tell which states are safe for `margin` more steps."""
@@ -59,7 +61,7 @@ class Explorations:
         pilots = self.plants.set_aside(_PILOTS)
         if given := self.settings.episodes:
             return given, given
-        job, costs, seconds = (0, 0, _PILOT_EPISODES, self.settings.horizon), [], list[float]()
+        job, costs, seconds = (0, 0, _PILOT_EPISODES, self.settings.horizon), list[int](), list[float]()
         # The first may compile or load things, so its time is not held against the simulator.
         while len(costs) < _PILOTS and sum(seconds[1:]) < _PILOT_SHARE * self.settings.budget:
             began = time.perf_counter()
@@ -146,7 +148,7 @@ class Explorations:
         *parts, replays = zip(*rounds, strict=True)
         states, features, steps_left, plants = map(np.concatenate, parts)
         return TrainingData(
-            states, features, steps_left, states if settable else np.concatenate(replays), plants
+            states, features, steps_left, states if settable else np.concatenate(replays), plants, count
         )
 
     def sample(self, progress: Progress) -> TrainingData:
@@ -167,4 +169,6 @@ class Explorations:
         safe = self.plants.recover(places, labelled_on).outcomes == RECOVERED
         progress("Labelling", 1.0)
         homes = np.zeros(count, int) if plants is None else plants
-        return TrainingData(states, system.features_of(states), np.where(safe, NEVER, 0), places, homes)
+        return TrainingData(
+            states, system.features_of(states), np.where(safe, NEVER, 0), places, homes, count
+        )

@@ -186,9 +186,11 @@ class Fit:
             warn(self.notes[-1])
         mapping, landmarks, _, margin, prior, support = chosen
         threshold = report.threshold if report else settings.switch.threshold or 0.0
+        # Feedback must not hold the real plant to a rate that the episodes were too few to ask for.
+        rate = settings.switch.max_crash_rate or (report and report.max_crash_rate)
         stakes = Stakes(
             margin,
-            crash_rate=settings.switch.max_crash_rate or USUAL_CRASH_RATE,
+            crash_rate=rate or USUAL_CRASH_RATE,
             safe_share=closing_share(threshold, settings.prior.initial_uncertainty),
         )
         training = None

@@ -1,5 +1,6 @@
 """Candidate maps: mappings trained on the same states, each counted for every margin, and the best."""
 
+import dataclasses
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,11 +14,15 @@ from safe_shield.core.mapping import Mapping, NetworkMapping
 from safe_shield.fitting.data import TrainingData
 from safe_shield.fitting.neighbours import Distance
 from safe_shield.fitting.progress import Progress
+from safe_shield.protocols import Recoveries
 from safe_shield.settings import Settings, ThresholdSettings
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.plants import Plants
-from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.recovery import RECOVERED, TIMEOUT
 from safe_shield.system import System
+
+_AMPLE_EPISODES = 7000  # A network cannot learn so many by heart.
+_FEW_EPISODES = 1000  # With more, the states of recoveries only distract it from those of agents.
 
 
 class CountedMap(NamedTuple):
@@ -72,15 +77,40 @@ def learn_mappings(
     progress("Embedding", 1.0)
     # Longer margins would teach the network to fear quick but harmless motion.
     labels = np.stack([data.labels(margin) for margin in sorted(settings.data.margins)[:2]], axis=1)
+    scarcity = max(1 - data.episodes / _AMPLE_EPISODES, 0.0)
+    network = dataclasses.replace(
+        settings.network, weight_decay=scarcity * settings.network.weight_decay
+    )
+    hints = None
+    if data.episodes < _FEW_EPISODES and network.label_weight:
+        hints = _hints(plants.system, recoveries, data.features, rng)
     for done in range(count):
         mapping, placed = train_mapping(
-            Examples(data.features, labels, rows, embedding),
-            settings.network,
+            Examples(data.features, labels, rows, embedding, hints),
+            network,
             settings.prior.extent,
             rng,
             lambda share: progress("Training the mapping", (done + share) / count),  # noqa: B023
         )
         yield mapping, Landmarks(data.states[rows], recovered, placed)
+
+
+def _hints(
+    system: System, recoveries: Recoveries, known: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Return features and labels of states along the recoveries, within the range of the `known` ones.
+
+    They cost no simulation: the backup succeeds from all of a recovery's states, or from none.
+    """
+    low, high = known.min(axis=0), known.max(axis=0)
+    each, rows = len(known) // len(recoveries.outcomes), []
+    for path, outcome in zip(recoveries.trajectories, recoveries.outcomes, strict=True):
+        path = path[:-1][np.isfinite(path[:-1]).all(axis=1)]
+        if outcome != TIMEOUT and len(path := rng.permutation(path)[:each]):
+            features = system.features_of(path)
+            inside = ((features >= low) & (features <= high)).all(axis=1)
+            rows.append(np.column_stack([features[inside], np.full(inside.sum(), outcome == RECOVERED)]))
+    return np.concatenate(rows) if rows else None
 
 
 def counted_maps(

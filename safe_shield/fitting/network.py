@@ -29,12 +29,14 @@ class Examples(NamedTuple):
         labels: (n, margins) whether each is safe, for each candidate margin.
         landmarks: (m,) rows of the states that were embedded.
         embedding: (m, dimensions) their t-SNE points.
+        hints: Further features, each row followed by its label. The grid does not count them.
     """
 
     features: np.ndarray
     labels: np.ndarray
     landmarks: np.ndarray
     embedding: np.ndarray
+    hints: np.ndarray | None = None
 
 
 def _span(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -106,7 +108,9 @@ def train_mapping(
     ]
     offsets = _tensor(np.zeros(labels.shape[1]))  # A longer margin shifts the log-odds.
     parameters = [part.requires_grad_() for part in (*itertools.chain(*layers), offsets)]
-    optimizer = torch.optim.Adam(parameters, settings.learning_rate, fused=True)
+    optimizer = torch.optim.AdamW(
+        parameters, settings.learning_rate, weight_decay=settings.weight_decay, fused=True
+    )
     schedule = torch.optim.lr_scheduler.OneCycleLR(
         optimizer, settings.learning_rate, total_steps=settings.training_steps
     )
@@ -117,6 +121,10 @@ def train_mapping(
     # One misjudged state is a crash, yet such states are too rare to move the mean loss. Showing
     # them more often skews the network's odds, which does no harm: the grid counts labels afresh.
     unsafe, hard = taught[~examples.labels[taught].any(axis=1)], np.empty(0, int)
+    if examples.hints is not None:
+        taught = np.append(taught, len(inputs) + np.arange(len(examples.hints)))
+        inputs = torch.cat([inputs, _tensor((examples.hints[:, :-1] - mean) * gain)])
+        labels = torch.cat([labels, _tensor(examples.hints[:, -1:]).expand(-1, labels.shape[1])])
     hard_count = int(settings.hard_share * settings.batch_size) if labelled else 0
 
     with one_thread(), torch.enable_grad():

@@ -1,6 +1,6 @@
 import numpy as np
 import pytest
-from support import HOVER, explore, perturbed
+from support import HOVER, explore, log_of, perturbed
 
 import safe_shield as ss
 
@@ -26,7 +26,8 @@ def test_real_failures_overrule_the_twin(shield, when):
             assert shield.safety(state) > shield.threshold
             shield.add_recoveries([state] * 40, [False] * 40)
         if stage == "before":
-            explore(ss.SafetySupervisorWrapper(perturbed(), shield), 8)
+            for seed in range(3):  # From a log, since those failures may have closed the start.
+                shield.add_transitions(*log_of(perturbed(), 40, seed))
     assert shield.revision is not None and shield.safety(state) <= shield.threshold
 
 

@@ -16,9 +16,11 @@ import safe_shield as ss
 from safe_shield.envs.quadcopter import sample_states
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
 from safe_shield.evaluation.scores import held_out_scores
-from safe_shield.fitting import data
+from safe_shield.fitting import data, network
 from safe_shield.fitting.fit import Fit
 from safe_shield.settings import PRESETS
+from safe_shield.simulation.plants import open_session
+from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.simulation.simulator import simulator_of
 
 
@@ -167,6 +169,22 @@ def test_a_fit_that_sized_itself_is_repeated_by_giving_its_episodes(monkeypatch)
     first = ss.fit_shield(rail_system(), **TINY | {"episodes": None})
     again = ss.fit_shield(rail_system(), **TINY | {"episodes": first.report.simulated_episodes})
     assert (again.fingerprint, again.threshold) == (first.fingerprint, first.threshold)
+
+
+@pytest.mark.parametrize(("episodes", "hinted"), [(600, True), (2000, False)])
+def test_a_small_fit_is_kept_from_learning_by_heart(monkeypatch, episodes, hinted):
+    seen, train = [], network.train_mapping
+    monkeypatch.setattr(network, "train_mapping", lambda *given: seen.append(given) or train(*given))
+    shield = ss.fit_shield(system := rail_system(), **TINY | {"episodes": episodes})
+    ((examples, settings, *_),) = seen
+    assert settings.weight_decay == pytest.approx(0.8 * (1 - 0.55 * episodes / 7000), abs=1e-3)
+    assert shield.beliefs.stakes.crash_rate == shield.report.max_crash_rate > 0.002
+    assert (examples.hints is not None) == hinted
+    if hinted:
+        with open_session(system, system.make_env, 0) as session:
+            outcomes = session.simulator.recover(examples.hints[:, :-1]).outcomes
+        assert 0.1 < examples.hints[:, -1].mean() < 0.95
+        np.testing.assert_array_equal(outcomes == RECOVERED, examples.hints[:, -1])
 
 
 def test_labels_of_one_class_are_named(system):
