@@ -8,14 +8,19 @@ from safe_shield.core.learning import LearningShield
 from safe_shield.core.rules import Rules
 from safe_shield.supervision.trail import Trail
 from safe_shield.twin.model import difference, mismatch
-from safe_shield.twin.predictor import Predictor
+from safe_shield.twin.predictor import Findings, Predictor
 
 DEVIATIONS = 4.75  # A rescue must succeed from so many of the twin's errors off the predicted state.
-# Beyond both, in seconds and in steps, the look-ahead predicts one step and asks the map.
-SLOWEST_ROLLOUT, SHORT_ROLLOUT = 0.02, 15
+SLOWEST_ROLLOUT = 0.02  # Seconds. Beyond it, the look-ahead predicts one step and asks the map.
+SHORT_ROLLOUT = 15  # Steps. An exact twin needs only one rollout, and may always run one so short.
 _SLOWEST_CHECK = 3e-4  # Seconds. A slower twin is compared with the plant only when it studies.
 _CHECK_EVERY = 32  # Steps, unless the look-ahead has a prediction anyway, or a check has just failed.
 _ALARM = 3.0  # Of suspicion: one step far out of tolerance gives 2, and one just out gives 1.
+
+
+def _is_slow(findings: Findings) -> bool:
+    short = 0.0 if findings.margin.any() else SHORT_ROLLOUT * findings.step_seconds
+    return findings.rollout_seconds > max(SLOWEST_ROLLOUT, short)
 
 
 class Lookout:
@@ -79,8 +84,10 @@ class Lookout:
         if min(safety, ahead) > rules.gate:
             return True
         offsets = self._offsets(state, expected, findings.margin)
-        if findings.rollout_seconds > max(SLOWEST_ROLLOUT, SHORT_ROLLOUT * findings.step_seconds):
-            return all(rules.score(expected + offset) > rules.step_threshold for offset in offsets)
+        if _is_slow(findings):  # The prediction can only add to what the map allows by itself.
+            return safety > rules.threshold or all(
+                rules.score(expected + offset) > rules.step_threshold for offset in offsets
+            )
         if findings.hold > 1:
             commands = np.vstack([commands, np.tile(commands[-1], (findings.hold - 1, 1))])
         self.vouched = True

@@ -203,7 +203,7 @@ class Supervisor:
 
     def look(self, state: np.ndarray) -> None:
         """Take in the present state again, with no step since. It, or the shield, may have changed."""
-        if self._shield.rules is self._rules and state.tobytes() == self._state.tobytes():
+        if self._shield.rules is self._rules and self.has_seen(state):
             return
         self._assess(state := state.copy())
         if self._attempt is not None:
