@@ -5,19 +5,20 @@ import functools
 import importlib.util
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import gymnasium as gym
 import joblib
 import numpy as np
+from ceiling import perfect_rules
 from common import QUICK_FIT, Table, run_sections, seeds, trained
 from other_envs import ENVS, OtherEnv, heavier_hopper
 
 import safe_shield as ss
 from safe_shield.evaluation.statistics import rate_interval, ratio_interval
 
-EPISODES = 300
+EPISODES, TRAINING_STEPS = 300, 150_000
 EPISODE_SEEDS = 100_000  # Added to 1,000 times a fit's seed, for the episodes that score it.
 
 
@@ -35,81 +36,109 @@ def fly(env: gym.Env, other: OtherEnv, first_seed: int, count: int) -> np.ndarra
     return np.array(rows, np.int64)
 
 
-def score(name: str, shield: ss.Shield, seed: int, count: int, look_ahead: bool) -> dict[str, Any]:
-    """Fly random episodes, adapting, and the same ones unshielded."""
-    other, first = ENVS[name], EPISODE_SEEDS + 1000 * seed
-    bare = fly(other.make_real(), other, first, count)
-    with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):
-        env = ss.SafetySupervisorWrapper(other.make_real(), shield.copy(), look_ahead=look_ahead)
-        steps, crashed, timed_out = fly(env, other, first, count).T
-    falls = bare[:, 1] > 0
+def score(name: str, shield: ss.Shield | None, seed: int, count: int, look_ahead: bool) -> np.ndarray:
+    """Return `fly`'s rows for a seed's episodes: under a copy of the shield, adapting, or unshielded."""
+    other = ENVS[name]
+    with warnings.catch_warnings(action="ignore"):
+        env = other.make_real()
+        if shield is not None:
+            env = ss.SafetySupervisorWrapper(env, shield.copy(), look_ahead=look_ahead)
+        return fly(env, other, EPISODE_SEEDS + 1000 * seed, count)
+
+
+def compared(shielded: np.ndarray, bare: np.ndarray) -> dict[str, Any]:
+    """Return the row of a table for two results of `fly`."""
+    (steps, crashed, timed_out), falls = shielded.T, bare[:, 1] > 0
     granted, possible = np.minimum(steps, bare[:, 0])[falls], bare[falls, 0]
     return {
         "crashes": int(crashed.sum()),
         "timeouts": int(timed_out.sum()),
         "crash_rate": float((crashed | timed_out).mean()),
-        "crash_rate_interval": rate_interval(int((crashed | timed_out).sum()), count),
+        "crash_rate_interval": rate_interval(int((crashed | timed_out).sum()), len(bare)),
         "steps": float(granted.sum() / max(possible.sum(), 1)),
         "steps_interval": ratio_interval(granted, possible),
         "unshielded_crashes": int(falls.sum()),
     }
 
 
-def fitted(name: str, seed: int, options: argparse.Namespace) -> tuple[ss.Shield, float]:
-    """Return a shield and the seconds of its fit. It is kept in the results' folder."""
-    other, began = ENVS[name], time.perf_counter()
+def fitted(
+    name: str, seed: int, options: argparse.Namespace, reuse: bool = True
+) -> tuple[ss.Shield, float | None]:
+    """Return a shield, which is kept in the results' folder, and the seconds of its fit if it is new."""
+    other, path, began = ENVS[name], options.out / f"{name}_{seed}.shield", time.perf_counter()
+    if reuse and path.exists():
+        return ss.Shield.load(path, other.system()), None
     size: dict[str, Any] = QUICK_FIT | {"episodes": 450} if options.quick else {}
-    with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):  # The verdict has them.
+    with warnings.catch_warnings(action="ignore"):  # The verdict has ours.
         shield = ss.fit_shield(other.system(), seed=seed, **other.settings | size)
     seconds = time.perf_counter() - began
-    shield.save(options.out / f"{name}_{seed}.shield")
+    shield.save(path)
     return shield, seconds
 
 
-def env_section(name: str, options: argparse.Namespace) -> dict[str, Table]:
-    if importlib.util.find_spec(ENVS[name].needs) is None:
+def is_installed(name: str) -> bool:
+    if not (found := importlib.util.find_spec(ENVS[name].needs) is not None):
         print(f"\nSkipped {name}: {ENVS[name].needs} is not installed")
+    return found
+
+
+def in_parallel(options: argparse.Namespace, task: Callable[..., Any], jobs: Iterable[Any]) -> list[Any]:
+    return joblib.Parallel(n_jobs=1 if options.quick else -1)(joblib.delayed(task)(*job) for job in jobs)
+
+
+def env_section(name: str, options: argparse.Namespace) -> dict[str, Table]:
+    if not is_installed(name):
         return {}
-    fits = {seed: fitted(name, seed, options) for seed in seeds(options)}
-    jobs = [(seed, False) for seed in fits]
-    # A twin of the slow simulators is of no use to the look-ahead, and a replay allows none.
-    jobs += [(seed, True) for seed in fits if name in ("cartpole", "inverted-pendulum", "hopper")]
-    rows = joblib.Parallel(n_jobs=1 if options.quick else -1)(
-        joblib.delayed(score)(name, fits[seed][0], seed, 10 if options.quick else EPISODES, look)
-        for seed, look in jobs
+    fits, count = (
+        {seed: fitted(name, seed, options, options.reuse) for seed in seeds(options)},
+        episodes(options),
     )
-    table = {}
-    for (seed, look), row in zip(jobs, rows, strict=True):
-        shield, seconds = fits[seed]
+    jobs = {
+        (seed, rule): (name, None if rule == "unshielded" else shield, seed, count, rule == "look-ahead")
+        for rule in ("look-ahead", "map", "unshielded")
+        for seed, (shield, _) in fits.items()
+        if rule != "look-ahead" or shield.system.set_state is not None
+    }
+    flown, table = dict(zip(jobs, in_parallel(options, score, jobs.values()), strict=True)), {}
+    for seed, (shield, seconds) in fits.items():
         facts = {"fit_seconds": seconds, "verdict": shield.report and shield.report.verdict}
-        table[f"seed {seed}" + ", look-ahead" * look] = row if look else row | facts
+        table[f"seed {seed}"] = compared(flown[seed, "map"], flown[seed, "unshielded"]) | facts
+        if (ahead := flown.get((seed, "look-ahead"))) is not None:
+            table[f"seed {seed}, look-ahead"] = compared(ahead, flown[seed, "unshielded"])
     return {name: table}
 
 
+def episodes(options: argparse.Namespace) -> int:
+    return 10 if options.quick else EPISODES
+
+
+def ceilings(options: argparse.Namespace) -> dict[str, Table]:
+    """Score the best rule that judges by the state alone, on the envs where one action can be fatal."""
+    jobs = {
+        name: (fitted(name, options.seed, options)[0].system, ENVS[name].make_real, episodes(options))
+        for name in filter(is_installed, ("inverted-pendulum", "highway"))
+    }
+    tables = in_parallel(options, perfect_rules, [(*job, options.seed) for job in jobs.values()])
+    return {f"{name}, a perfect map": table for name, table in zip(jobs, tables, strict=True)}
+
+
 def hopper_training(options: argparse.Namespace) -> dict[str, Table]:
-    """Train PPO on the heavier Hopper: unshielded, and under the one-line shield with each rule."""
-    if importlib.util.find_spec("mujoco") is None:
-        print("\nSkipped hopper-training: mujoco is not installed")
+    """Train PPO on the heavier Hopper: unshielded, and under the one-line shield."""
+    if not is_installed("hopper"):
         return {}
-    path, system, seed = (
-        options.out / f"hopper_{options.seed}.shield",
-        ENVS["hopper"].system(),
-        options.seed,
-    )
-    shield = ss.Shield.load(path, system) if path.exists() else fitted("hopper", seed, options)[0]
-    cases = {"unshielded": None, "shielded": shield}
-    rows = joblib.Parallel(n_jobs=1 if options.quick else -1)(
-        joblib.delayed(trained)(
-            heavier_hopper, shield.system, each, "ppo", 2000 if options.quick else 150_000, seed
-        )
-        for each in cases.values()
-    )
-    return {"PPO on Hopper-v5": {name: row for name, (row, _) in zip(cases, rows, strict=True)}}
+    jobs, steps = {}, 2000 if options.quick else TRAINING_STEPS
+    for seed in seeds(options):
+        shield, _ = fitted("hopper", seed, options)
+        for rule, each in {"shielded": shield, "unshielded": None}.items():
+            jobs[f"{rule}, seed {seed}"] = (heavier_hopper, shield.system, each, "ppo", steps, seed)
+    rows = in_parallel(options, trained, jobs.values())
+    return {"PPO on Hopper-v5": {name: row for name, (row, _) in zip(jobs, rows, strict=True)}}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     sections: dict[str, Any] = {name: functools.partial(env_section, name) for name in ENVS}
-    run_sections(__doc__, "envs", sections | {"hopper-training": hopper_training}, argv)
+    sections |= {"ceilings": ceilings, "hopper-training": hopper_training}
+    run_sections(__doc__, "envs", sections, argv)
 
 
 if __name__ == "__main__":

@@ -189,7 +189,7 @@ ENVS = {
         crazyflie_system,
         functools.partial(crazyflie, 0.0336),
         lambda env: _crazyflie_is_lost(_crazyflie_state(env)),
-        {"horizon": 150},
+        {"horizon": 150, "budget": 600},
     ),
     "highway": OtherEnv(
         "highway_env",
