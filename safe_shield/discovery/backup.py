@@ -194,7 +194,7 @@ def find_backup(
         max(int(share * _GENERATIONS), 8),
         _POPULATION * _JOBS * _PLACES * steps * per_step / 2,
     )
-    while generations > 4 and (generations + 10) * per_generation > seconds:
+    while generations > 4 and (1.5 * generations + 10) * per_generation > seconds:
         generations = generations * 3 // 4
     guesses = _guesses(policies, inputs, results, np.random.default_rng(seed))
     guesses = [guesses[index] for index in np.argsort(rate(guesses, 3, steps))[:6]]
@@ -213,7 +213,8 @@ def find_backup(
     for generation in range(generations):
         progress(generation / (generations + 6))
         asked = np.array([optimizer.ask() for _ in range(_POPULATION)])
-        costs = rate(asked * unit, _PLACES, steps)
+        # A swing that grows slowly shows only in longer runs, which the second half gets.
+        costs = rate(asked * unit, _PLACES, steps * (1 + 2 * generation // generations))
         optimizer.tell(list(zip(asked, costs.tolist(), strict=True)))
         means.append(unit * asked[np.argsort(costs)[: _POPULATION // 4]].mean(axis=0))
     # Averages cancel the search's own noise, and long runs show up a slow drift.

@@ -18,6 +18,7 @@ from safe_shield.system import System
 _FEATURES_SHARE, _SEARCH_SHARE = 0.1, 0.4
 _FULL_EPISODES = 2000  # A fit that is given fewer episodes searches less, too.
 _RUNS = 96
+_SEARCHES = 2  # One can be unlucky.
 
 
 class Completion(NamedTuple):
@@ -43,7 +44,7 @@ def complete(
     Args:
         picks_features: Whether a system with a backup of its own gets features found for it.
     """
-    began, data, record = time.perf_counter(), settings.data, None
+    began, data = time.perf_counter(), settings.data
     system, notes = check_plant(system, data.horizon)
     whole = system.controller is not None and system.recovered is not None
     if whole:
@@ -62,25 +63,52 @@ def complete(
         return Plants(system, [system.make_env, *actuator_variants(system)], (seed, stage), n_jobs)
 
     share = min((data.episodes or _FULL_EPISODES) / _FULL_EPISODES, 1.0)
-    if system.controller is None:
-        controller, _ = find_backup(
-            plants_of(system, 2),
+
+    def attempt(number: int) -> tuple[System, BackupRecord]:
+        found = system
+        if system.controller is None:
+            controller, _ = find_backup(
+                plants_of(system, 2 + 2 * number),
+                data.horizon,
+                _SEARCH_SHARE * data.budget,
+                share,
+                seed + number,
+                lambda done: progress("Searching for a backup", done),
+            )
+            found = dataclasses.replace(system, controller=controller)
+        recovered, record = complete_recovered(
+            plants_of(found, 3 + 2 * number),
             data.horizon,
-            _SEARCH_SHARE * data.budget,
-            share,
-            seed,
-            lambda done: progress("Searching for a backup", done),
+            int(_RUNS * max(share, 0.5)),
+            lambda done: progress("Trying the backup", done),
         )
-        system = dataclasses.replace(system, controller=controller)
+        return dataclasses.replace(found, recovered=recovered), record
+
+    found, record = _best_of(attempt, _SEARCHES if system.controller is None else 1)
+    if system.controller is None:
         notes.append("The backup was found by a search over affine policies.")
     if system.recovered is None:
         notes.append("Recovered means that the features are near where this backup settles.")
-    recovered, record = complete_recovered(
-        plants_of(system, 3),
-        data.horizon,
-        int(_RUNS * max(share, 0.5)),
-        lambda done: progress("Trying the backup", done),
-    )
-    system = dataclasses.replace(system, recovered=recovered)
-    check_backup(system, data.horizon)
-    return Completion(system, notes, record, time.perf_counter() - began)
+    check_backup(found, data.horizon)
+    return Completion(found, notes, record, time.perf_counter() - began)
+
+
+def _best_of(
+    attempt: Callable[[int], tuple[System, BackupRecord]], most: int
+) -> tuple[System, BackupRecord]:
+    """Try until a backup saves every start, and else return the one that saves most.
+
+    Raises:
+        BadSystemError: Every attempt did.
+    """
+    results = []
+    for number in range(most):
+        try:
+            results.append(result := attempt(number))
+        except BadSystemError:
+            if number == most - 1 and not results:
+                raise
+        else:
+            if result[1].saved_starts == result[1].starts:
+                break
+    return max(results, key=lambda result: result[1].saved_starts)

@@ -22,6 +22,7 @@ _PILOTS, _PILOT_EPISODES = 4, 8
 _PILOT_SHARE = 0.03  # Of the budget. After that much, no further pilot begins.
 # Most episodes and most simulator steps, with a batched simulator and without.
 _FULL_SIZE = {True: (27_000, 40e6), False: (16_000, 3e6)}
+_REPLAY_ALLOWANCE = 1.5  # More steps, where some only lead back to a state.
 _SIMULATING_SHARE = 0.7  # Of the budget. The rest is for DTW, t-SNE and the network.
 
 
@@ -70,6 +71,7 @@ class Explorations:
             costs.append(pilot.cost)
         per_step, per_episode = np.divide(seconds, costs).min(), np.mean(costs) / _PILOT_EPISODES
         most_episodes, most_steps = _FULL_SIZE[self.plants.system.simulator is not None]
+        most_steps *= 1 if self.plants.system.set_state else _REPLAY_ALLOWANCE
         episodes = max(int(min(most_episodes, most_steps / per_episode)), 1000)
         most = int(2 * _SIMULATING_SHARE * self.settings.budget / (per_step * per_episode))
         while episodes > max(most, MIN_EPISODES):

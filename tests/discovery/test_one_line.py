@@ -9,6 +9,8 @@ import pytest
 from support import TINY, Rail, rail_system
 
 import safe_shield as ss
+from safe_shield.core.report import BackupRecord
+from safe_shield.discovery.complete import _best_of
 from safe_shield.discovery.features import find_features
 from safe_shield.envs.balancing import make_cartpole
 from safe_shield.fitting.progress import progress_bar
@@ -92,6 +94,22 @@ def test_no_shield_is_made_around_a_backup_that_does_not_work():
 
     with pytest.raises(ss.BadSystemError, match=r"no backup was found.*Give System a controller"):
         ss.fit_shield(ss.System(Hopeless), **TINY)
+
+
+@pytest.mark.parametrize(
+    ("saved", "tries", "kept"),
+    [((24, 24), 1, 0), ((21, 24), 2, 1), ((23, 20), 2, 0), ((None, 22), 2, 1), ((22, None), 2, 0)],
+)
+def test_an_unlucky_search_is_made_again_and_the_better_backup_kept(saved, tries, kept):
+    made = []
+
+    def attempt(number):
+        made.append(number)
+        if saved[number] is None:
+            raise ss.BadSystemError("no backup was found")
+        return number, BackupRecord(96, 50, 50, 300, 24, saved[number])
+
+    assert _best_of(attempt, 2)[0] == kept and len(made) == tries
 
 
 def test_idle_and_drifting_entries_are_dropped_and_angles_encoded():
