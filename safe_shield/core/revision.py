@@ -16,6 +16,7 @@ from safe_shield.core.mapping import Mapping, NetworkMapping
 from safe_shield.core.tuning import tuned
 from safe_shield.settings import USUAL_CRASH_RATE, Settings
 from safe_shield.simulation.episodes import Episodes
+from safe_shield.system import System
 from safe_shield.twin.exploration import explore_twin
 from safe_shield.twin.identification import spread
 from safe_shield.twin.model import difference
@@ -139,23 +140,7 @@ def revise(
         return explore_twin(shop, findings, rng.permutation(starts), twin.habits, horizon, rng)
 
     counted = run(int(_COUNTED_SHARE * count), _SPREAD_SHARE)
-    ranked = isinstance(mapping, NetworkMapping) and mapping.squash > 0
-    if isinstance(mapping, NetworkMapping) and ranked:
-        features = _by_parts(system.features_of, counted.states)
-        safe = np.mean([counted.steps_left > h for h in sorted(settings.data.margins)[:2]], axis=0)
-        taught = slice(int((1 - settings.network.withheld_share) * len(safe)))
-        mapping = tuned(
-            mapping, features[taught], safe[taught], max(int(_TUNING_STEPS * count), 100), rng
-        )
-        cells = grid.locate(mapping.project(features))
-    else:
-        cells = grid.locate(_by_parts(functools.partial(mapping, system), counted.states))
-    priors = {
-        margin: prior_from_labels(
-            grid, cells, counted.steps_left > margin, settings.prior, ranked=ranked
-        )
-        for margin in settings.data.margins
-    }
+    mapping, priors = _count(system, counted, mapping, grid, settings, count, rng)
     episodes = run(count - len(counted), 0.0)
     if (episodes.lost_at > 0).any():  # One that starts beyond saving says nothing of when to hand over.
         episodes = episodes.only(episodes.lost_at > 0)
@@ -164,12 +149,50 @@ def revise(
 
     rate = settings.switch.max_crash_rate or USUAL_CRASH_RATE
     margin = thresholds.choose_margin(episodes, safeties, settings.switch)
-    (beliefs, support), safety = priors[margin], safeties[margin]
+    beliefs, support = priors[margin]
+    strictest = thresholds.strictest_threshold(beliefs[:, 0])
+    record = _choose(twin, episodes, safeties[margin], margin, rate, strictest)
+    share = closing_share(record.threshold, settings.prior.initial_uncertainty)
+    # The twin has said where the edge is, so real successes move it only slowly.
+    stakes = Stakes(margin, rate, share, growth=0.002)
+    return Prior(beliefs, support, stakes, record.threshold, mapping), record
+
+
+def _count(
+    system: System,
+    counted: Episodes,
+    mapping: Mapping,
+    grid: Grid,
+    settings: Settings,
+    size: int,
+    rng: np.random.Generator,
+) -> tuple[Mapping, dict[int, tuple[np.ndarray, np.ndarray]]]:
+    """Return the mapping, tuned for a revision of `size` episodes, and each margin's prior."""
+    ranked = isinstance(mapping, NetworkMapping) and mapping.squash > 0
+    if isinstance(mapping, NetworkMapping) and ranked:
+        features = _by_parts(system.features_of, counted.states)
+        safe = np.mean([counted.steps_left > h for h in sorted(settings.data.margins)[:2]], axis=0)
+        taught = slice(int((1 - settings.network.withheld_share) * len(safe)))
+        mapping = tuned(
+            mapping, features[taught], safe[taught], max(int(_TUNING_STEPS * size), 100), rng
+        )
+        cells = grid.locate(mapping.project(features))
+    else:
+        cells = grid.locate(_by_parts(functools.partial(mapping, system), counted.states))
+    return mapping, {
+        h: prior_from_labels(grid, cells, counted.steps_left > h, settings.prior, ranked=ranked)
+        for h in settings.data.margins
+    }
+
+
+def _choose(
+    twin: Twin, episodes: Episodes, safety: np.ndarray, margin: int, rate: float, strictest: float
+) -> Revision:
+    """Choose the thresholds and the gate from the Γ_d of held-out episodes, none above `strictest`."""
     allowed = max(int(rate * len(episodes)), _FEWEST_CRASHES)
     # An episode that resumes runs the risk again at each of its hand-overs.
     resumes = twin.tally.resumes / max(twin.tally.starts - twin.tally.resumes, 1)
     tenths = 1 + np.log10(max(allowed / len(episodes) / rate, 1) * min(1 + resumes, 30))
-    strictest = thresholds.strictest_threshold(beliefs[:, 0])
 
     # The freedom that counts most is the real agent's, whose episodes may be much the shorter.
     groups, habitual = [(episodes, safety)], episodes.plants > 0
@@ -185,7 +208,7 @@ def revise(
     gate = min(thresholds.giving_up(episodes, safety, threshold, _COST_OF_CLARITY), strictest)
     if len(twin.starts) < ENOUGH_HANDOVERS and starts_are_new(twin):
         gate = NO_GATE  # The map has seen too few of these starts to settle anything alone.
-    record = Revision(
+    return Revision(
         episodes=len(episodes),
         crashes=thresholds.late_handovers(episodes, safety <= threshold),
         freedom=thresholds.freedom(episodes, safety <= threshold),
@@ -197,9 +220,6 @@ def revise(
             max(thresholds.loosest_threshold(episodes, safety, 0), threshold), safety[episodes.starts]
         ),
     )
-    share = closing_share(threshold, settings.prior.initial_uncertainty)
-    # The twin has said where the edge is, so real successes move it only slowly.
-    return Prior(beliefs, support, Stakes(margin, rate, share, growth=0.002), threshold, mapping), record
 
 
 def _by_parts(function: Callable[[np.ndarray], np.ndarray], states: np.ndarray) -> np.ndarray:
