@@ -9,6 +9,7 @@ from safe_shield.core.report import BackupRecord
 from safe_shield.discovery.backup import find_backup
 from safe_shield.discovery.features import find_features
 from safe_shield.discovery.recovered import complete_recovered
+from safe_shield.errors import BadSystemError
 from safe_shield.settings import Settings
 from safe_shield.simulation.checks import check_backup, check_plant
 from safe_shield.simulation.plants import Plants, actuator_variants, open_session
