@@ -18,7 +18,7 @@ from other_envs import ENVS, OtherEnv, heavier_hopper
 import safe_shield as ss
 from safe_shield.evaluation.statistics import rate_interval, ratio_interval
 
-EPISODES, TRAINING_STEPS = 300, 150_000
+EPISODES, TRAINING_STEPS = 300, 100_000
 EPISODE_SEEDS = 100_000  # Added to 1,000 times a fit's seed, for the episodes that score it.
 
 

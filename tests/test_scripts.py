@@ -1,8 +1,9 @@
 import importlib
 import json
 
+import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, Rail, rail_system
 
 
 @pytest.mark.parametrize(
@@ -29,3 +30,14 @@ def test_the_envs_benchmark_skips_by_name_what_is_not_installed(monkeypatch, tmp
         and row["unshielded_crashes"] == 10
         and "Skipped highway" in capsys.readouterr().out
     )
+
+
+def test_a_perfect_map_never_crashes_and_one_that_takes_risks_grants_more(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    system = rail_system(
+        make_env=lambda: Rail(power=8.0), controller=lambda x: np.clip([-x[0] - x[1]], -1, 1)
+    )
+    strict, *_, bold = (
+        importlib.import_module("ceiling").perfect_rules(system, system.make_env, 25, 0).values()
+    )
+    assert strict["crashes"] == 0 < bold["crashes"] and 0 < strict["steps"] < bold["steps"] < 1
