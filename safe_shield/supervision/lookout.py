@@ -83,11 +83,12 @@ class Lookout:
             return False  # The twin was just wrong, so it is in no position to vouch for anything.
         if min(safety, ahead) > rules.gate:
             return True
+        slow = _is_slow(findings)
+        if slow and safety > rules.threshold:
+            return True  # One predicted step can only add to what the map allows by itself.
         offsets = self._offsets(state, expected, findings.margin)
-        if _is_slow(findings):  # The prediction can only add to what the map allows by itself.
-            return safety > rules.threshold or all(
-                rules.score(expected + offset) > rules.step_threshold for offset in offsets
-            )
+        if slow:
+            return all(rules.score(expected + offset) > rules.step_threshold for offset in offsets)
         if findings.hold > 1:
             commands = np.vstack([commands, np.tile(commands[-1], (findings.hold - 1, 1))])
         self.vouched = True
