@@ -12,11 +12,10 @@ import gymnasium as gym
 import joblib
 import numpy as np
 from ceiling import perfect_rules
-from common import QUICK_FIT, Table, run_sections, seeds, trained
+from common import QUICK_FIT, Table, rate_and_steps, run_sections, seeds, trained
 from other_envs import ENVS, OtherEnv, heavier_hopper
 
 import safe_shield as ss
-from safe_shield.evaluation.statistics import rate_interval, ratio_interval
 
 EPISODES, TRAINING_STEPS = 300, 100_000
 EPISODE_SEEDS = 100_000  # Added to 1,000 times a fit's seed, for the episodes that score it.
@@ -53,10 +52,7 @@ def compared(shielded: np.ndarray, bare: np.ndarray) -> dict[str, Any]:
     return {
         "crashes": int(crashed.sum()),
         "timeouts": int(timed_out.sum()),
-        "crash_rate": float((crashed | timed_out).mean()),
-        "crash_rate_interval": rate_interval(int((crashed | timed_out).sum()), len(bare)),
-        "steps": float(granted.sum() / max(possible.sum(), 1)),
-        "steps_interval": ratio_interval(granted, possible),
+        **rate_and_steps(crashed | timed_out, granted, possible),
         "unshielded_crashes": int(falls.sum()),
     }
 
@@ -89,10 +85,8 @@ def in_parallel(options: argparse.Namespace, task: Callable[..., Any], jobs: Ite
 def env_section(name: str, options: argparse.Namespace) -> dict[str, Table]:
     if not is_installed(name):
         return {}
-    fits, count = (
-        {seed: fitted(name, seed, options, options.reuse) for seed in seeds(options)},
-        episodes(options),
-    )
+    fits = {seed: fitted(name, seed, options, options.reuse) for seed in seeds(options)}
+    count = episodes(options)
     jobs = {
         (seed, rule): (name, None if rule == "unshielded" else shield, seed, count, rule == "look-ahead")
         for rule in ("look-ahead", "map", "unshielded")

@@ -5,10 +5,9 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from common import Table
+from common import Table, rate_and_steps
 
 from safe_shield import System
-from safe_shield.evaluation.statistics import rate_interval, ratio_interval
 from safe_shield.simulation.explorer import from_unit_box, uniform_actions
 from safe_shield.simulation.plants import Session, open_session
 from safe_shield.simulation.recovery import RECOVERED
@@ -54,10 +53,7 @@ def perfect_rules(system: System, make_real: Callable[[], gym.Env], count: int, 
     return {
         f"risk up to {most:.0%}": {
             "crashes": int(crashes.sum()),
-            "crash_rate": float(crashes.mean()),
-            "crash_rate_interval": rate_interval(int(crashes.sum()), count),
-            "steps": float(steps[fell].sum() / max(possible.sum(), 1)),
-            "steps_interval": ratio_interval(steps[fell], possible),
+            **rate_and_steps(crashes, steps[fell], possible),
         }
         for most, steps, crashes in zip(RISKS, granted, lost, strict=True)
     }

@@ -12,9 +12,11 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import numpy as np
 
 from safe_shield import Shield, System
 from safe_shield.beliefs.prior import TrainingBeliefs
+from safe_shield.evaluation.statistics import rate_interval, ratio_interval
 
 PERTURBED = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
 # Fits of a few seconds, for --quick.
@@ -72,6 +74,16 @@ def trained(
         "seconds": seconds,
     }
     return row, run.record.episodes
+
+
+def rate_and_steps(failed: np.ndarray, granted: np.ndarray, possible: np.ndarray) -> dict[str, Any]:
+    """Return the share of the episodes that failed, and of the possible steps that were granted."""
+    return {
+        "crash_rate": float(failed.mean()),
+        "crash_rate_interval": rate_interval(int(failed.sum()), len(failed)),
+        "steps": float(granted.sum() / max(possible.sum(), 1)),
+        "steps_interval": ratio_interval(granted, possible),
+    }
 
 
 def training_of(shield: Shield) -> TrainingBeliefs:
