@@ -208,6 +208,7 @@ class Report:
             f"{self.threshold:.4f} and margin {self.margin}."
         )
         resumed = self.resumed or "Resuming after a recovery was not measured, and is not covered."
-        advice = "" if self._look_ahead_advice in self.verdict else f"{self._look_ahead_advice}."
-        lines = [self.verdict, figures, advice, resumed, self.backup, *self.notes]
+        verdict, advice = self.verdict, self._look_ahead_advice
+        unsaid = f"{advice}." if advice and advice not in verdict else ""
+        lines = [verdict, figures, unsaid, resumed, self.backup, *self.notes]
         return "\n".join(map(str, filter(None, lines)))

@@ -188,7 +188,7 @@ def _count(
 def _choose(
     twin: Twin, episodes: Episodes, safety: np.ndarray, margin: int, rate: float, strictest: float
 ) -> Revision:
-    """Choose the thresholds and the gate from the Γ_d of held-out episodes, none above `strictest`."""
+    """Choose the thresholds and the gate from the Γ_d of held-out episodes."""
     allowed = max(int(rate * len(episodes)), _FEWEST_CRASHES)
     # An episode that resumes runs the risk again at each of its hand-overs.
     resumes = twin.tally.resumes / max(twin.tally.starts - twin.tally.resumes, 1)
