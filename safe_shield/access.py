@@ -17,8 +17,33 @@ def is_mujoco(plant: Any) -> bool:
     return hasattr(plant, "init_qpos") and hasattr(plant, "set_state")
 
 
+def _further_state(plant: Any) -> list[np.ndarray]:
+    """Return live views of what MuJoCo integrates or remembers besides the joints."""
+    names = ("act", "mocap_pos", "mocap_quat", "userdata", "plugin_state")
+    return [
+        part for name in names if (part := getattr(plant.data, name, None)) is not None and part.size
+    ]
+
+
 def find_state(env: gym.Env) -> np.ndarray:
-    """Copy `unwrapped.state` of a classic-control env, or qpos then qvel of a MuJoCo env."""
+    """Copy `unwrapped.state` of a classic-control env, or MuJoCo's state.
+
+    That is qpos and qvel, and then any activations, mocap poses, user data and plugin state.
+    """
+    plant: Any = env.unwrapped
+    if is_mujoco(plant) and _has_further_state(plant):
+        return np.concatenate([joint_state(env), *map(np.ravel, _further_state(plant))])
+    return joint_state(env)
+
+
+def _has_further_state(plant: Any) -> bool:
+    if (known := vars(plant).get("_has_further_state")) is None:  # Asking MuJoCo at each step is slow.
+        known = plant._has_further_state = bool(_further_state(plant))
+    return known
+
+
+def joint_state(env: gym.Env) -> np.ndarray:
+    """`find_state`, with only qpos and qvel of MuJoCo's: what files before format version 3 are for."""
     plant: Any = env.unwrapped
     if is_mujoco(plant):
         return np.concatenate([plant.data.qpos, plant.data.qvel])
@@ -33,7 +58,10 @@ def restore_state(env: gym.Env, state: np.ndarray) -> None:
     plant: Any = env.unwrapped
     state = np.array(state, dtype=np.float64)
     if is_mujoco(plant):
-        plant.set_state(state[: plant.model.nq], state[plant.model.nq :])
+        at = joints = plant.model.nq + plant.model.nv
+        for part in _further_state(plant) if len(state) > joints else ():
+            part.flat[:], at = state[at : at + part.size], at + part.size
+        plant.set_state(state[: plant.model.nq], state[plant.model.nq : joints])
     elif hasattr(plant, "state"):
         plant.state = state
         if hasattr(plant, "steps_beyond_terminated"):  # CartPole remembers that it fell.
@@ -79,8 +107,11 @@ def find_layer(env: gym.Env, layer: type | Callable[[gym.Env], gym.Env] | None) 
         return env.unwrapped
     if not isinstance(layer, type):
         return layer(env)
+    # By name too, since running a notebook's cell again makes another class of the same name.
+    name = (layer.__module__, layer.__qualname__)
     for candidate in layers_of(env):
-        if isinstance(candidate, layer):
+        names = [(kind.__module__, kind.__qualname__) for kind in type(candidate).__mro__]
+        if isinstance(candidate, layer) or name in names:
             return candidate
     raise BadSystemError(f"backup_layer is {layer.__name__}, but {env} has no such layer")
 

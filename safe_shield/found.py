@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.access import find_state, observed_state, restore_state
+from safe_shield.access import find_state, joint_state, observed_state, restore_state
 from safe_shield.system import System
 
 Features = Callable[[np.ndarray], Any] | None
@@ -89,7 +89,8 @@ def found_parts(system: System) -> tuple[dict[str, bool], dict[str, np.ndarray]]
         if isinstance(getattr(system, part), kind)
         for name in _array_names(kind)
     }
-    return {"observed": system.get_state is observed_state, "replayed": system.set_state is None}, arrays
+    access = {"observed": system.get_state is observed_state, "joints": system.get_state is joint_state}
+    return access | {"replayed": system.set_state is None}, arrays
 
 
 def with_found_parts(system: System, access: dict[str, bool], arrays: dict[str, np.ndarray]) -> System:
@@ -97,7 +98,7 @@ def with_found_parts(system: System, access: dict[str, bool], arrays: dict[str, 
     changes: dict[str, Any] = {}
     if access.get("observed") and system.get_state is find_state:
         changes["get_state"] = observed_state
-    if access.get("replayed") and system.set_state is restore_state:
+    if access.get("replayed") and (system.set_state is restore_state or access.get("hidden")):
         changes["set_state"] = None
     for part, kind in _KINDS.items():
         names = [f"found.{part}.{name}" for name in _array_names(kind)]

@@ -16,6 +16,7 @@ from safe_shield.access import (
     find_layer,
     find_state,
     is_mujoco,
+    joint_state,
     keep_observations,
     layers_of,
     observed_state,
@@ -111,7 +112,9 @@ class System:
 
     def read_state(self, plant: gym.Env) -> np.ndarray:
         """Return the plant's state as a flat float64 array of our own."""
-        state = self.get_state(plant.unwrapped)
+        # A setter of the user's expects of the default reader what it has always got.
+        own_setter = self.get_state is find_state and self.set_state not in (restore_state, None)
+        state = (joint_state if own_setter else self.get_state)(plant.unwrapped)
         try:
             return np.array(state, dtype=np.float64).ravel()
         except (TypeError, ValueError) as error:
@@ -139,11 +142,17 @@ class System:
 
     def with_own_controller(self) -> "System":
         """Return the system with a copy of the controller, so that simulating disturbs no recovery."""
-        if not hasattr(self.controller, "reset"):  # It has no memory.
-            return self
-        if (controller := copy.deepcopy(self.controller)) is self.controller:
-            raise BadSystemError("the controller has memory but cannot be copied; make it an object")
-        return dataclasses.replace(self, controller=controller)
+        try:
+            controller = copy.deepcopy(self.controller)  # Of a method, that copies its object too.
+        except Exception:
+            controller = self.controller
+        if controller is not self.controller:
+            return dataclasses.replace(self, controller=controller)
+        if hasattr(controller, "reset"):
+            raise BadSystemError(
+                "the controller has memory but cannot be copied; make it a plain object"
+            )
+        return self
 
     def features_of(self, states: np.ndarray) -> np.ndarray:
         """Map (n, state size) states to (n, feature size) features."""

@@ -1,18 +1,22 @@
 """Finds what is wrong with a `System` in seconds, before a fit spends minutes on it."""
 
 import contextlib
+import copy
+import time
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from gymnasium.utils.env_checker import data_equivalence
 
-from safe_shield.errors import BadSystemError, is_finite
+from safe_shield.errors import BadSystemError, is_finite, warn
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.plants import Session, open_session
 from safe_shield.simulation.recovery import CRASHED, RECOVERED
 from safe_shield.simulation.replay_checks import TRIES, blame, with_access
+from safe_shield.simulation.side_effects import warn_of_side_effects
 from safe_shield.simulation.simulator import EnvSimulator, places_along, stepped_simulator
 from safe_shield.system import System
 
@@ -43,10 +47,11 @@ def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
         )
     with GlobalNoise(0):
         _check_makers(system)
-    system, notes = with_access(system)
+    system, notes = with_access(system, horizon)
     with open_session(system, system.make_env, 0) as session:
-        stepped, starts = stepped_simulator(system, session.env), session.reset_states(TRIES)
-        _check_functions(system, stepped.plant, starts[0])
+        stepped, starts = stepped_simulator(session.system, session.env), session.reset_states(TRIES)
+        _check_functions(session.system, stepped.plant, starts[0])
+        _check_memory(session.system, starts)
         if all(system.has_failed(state, False) for state in starts):
             raise BadSystemError(f"the start state is already lost: failed({starts[0]}) is true")
         if system.sample_states is not None:
@@ -58,6 +63,7 @@ def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
                 )
         if system.any_ending_fails:
             _check_termination(session, stepped, horizon)
+            notes += _check_successes(session, horizon)
         if None in (system.controller, system.recovered):
             _check_danger(session, horizon)
     return system, notes
@@ -66,7 +72,7 @@ def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
 def check_backup(system: System, horizon: int) -> None:
     """Check the backup of a system that `check_plant` returned."""
     with open_session(system, system.make_env, 0) as session:
-        stepped, starts = stepped_simulator(system, session.env), session.starts(TRIES)
+        stepped, starts = stepped_simulator(session.system, session.env), session.starts(TRIES)
         _check_starts(system, stepped, starts)
         if system.simulator is not None:
             _check_batched(session, stepped, starts)
@@ -113,6 +119,8 @@ def _check_makers(system: System) -> None:
                 raise BadSystemError(f"{name} must build a new env on every call, not reuse one")
             envs.append(env)
             cleanup.callback(env.close)
+            if len(envs) == 1:
+                warn_of_side_effects(env)
             if env.action_space != envs[0].action_space:
                 raise BadSystemError(f"{name} has other actions than make_env: {env.action_space}")
         _check_wrapped(envs[0])
@@ -161,6 +169,49 @@ def _check_functions(system: System, plant: gym.Env, state: np.ndarray) -> None:
             f"the backup's action space is {space}, of shape {space.shape}, but the controller "
             f"returned an action {problem}: {action!r}"
         )
+
+
+def _check_memory(system: System, states: np.ndarray) -> None:
+    if system.controller is None or hasattr(system.controller, "reset"):
+        return
+    with blame("controller"):
+        first, *_, again = (copy.deepcopy(system.controller(x.copy())) for x in (*states, states[0]))
+    if not data_equivalence(first, again):
+        warn(
+            "the controller gives two actions for one state, and has no reset method. If it has memory, "
+            "each recovery begins with what the last one left: make it an object with __call__ and reset"
+        )
+
+
+def _check_successes(session: Session, horizon: int) -> list[str]:
+    """Warn if terminations, each of which counts as a crash, look like successes."""
+    env, signs, endings, best, until = session.env, [], [], -np.inf, time.perf_counter() + 2
+    for episode in range(100):
+        if episode >= TRIES and time.perf_counter() > until:
+            break
+        env.reset()
+        for action in draw_actions(env.action_space, session.rng, horizon):
+            _, reward, terminated, truncated, info = env.step(action)
+            if terminated:
+                endings.append(float(reward))
+                signs += [
+                    f"info[{key!r}] is true"
+                    for key in ("is_success", "success")
+                    if np.any(info.get(key))
+                ]
+            if terminated or truncated:
+                break
+            best = max(best, float(reward))
+    if not signs and max(endings, default=-np.inf) > best + abs(best) / 2:
+        signs.append("the reward is higher than at any other step")
+    if not signs:
+        return []
+    warn(
+        note
+        := f"Every termination counts as a crash, but some look like a success: {signs[0]}. The shield "
+        "will keep the agent from those too. Say what a crash is, with failed or failed_step."
+    )
+    return [note]
 
 
 def _check_starts(system: System, simulator: EnvSimulator, starts: np.ndarray) -> None:

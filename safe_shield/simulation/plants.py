@@ -12,7 +12,7 @@ import gymnasium as gym
 import joblib
 import numpy as np
 
-from safe_shield.errors import warn
+from safe_shield.errors import BadSystemError, warn
 from safe_shield.simulation.explorer import is_continuous
 from safe_shield.simulation.noise import GlobalNoise, seed_global
 from safe_shield.simulation.recovery import RECOVERED
@@ -58,6 +58,8 @@ def open_session(
 ) -> Iterator[Session]:
     """Build an env, seed it and numpy's global generator, and afterwards close and restore them."""
     rng = np.random.default_rng(seed)
+    with contextlib.suppress(BadSystemError):  # Then there is only the one.
+        system = system.with_own_controller()
     env_seed = int(rng.integers(2**31))
     # Threads share the global generator, so guarding it there would disturb it.
     in_thread = threading.current_thread() is not threading.main_thread()

@@ -1,22 +1,22 @@
 """Finds out how a system's state can be read and reached, and checks that it replays."""
 
 import contextlib
-import copy
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
 from safe_shield.access import find_state, observed_state, restore_state
-from safe_shield.errors import BadSystemError, is_finite
+from safe_shield.errors import BadSystemError, is_finite, warn
 from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.hidden_state import Player, hidden_state, worst_entry
 from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.plants import Session, open_session
 from safe_shield.simulation.simulator import stepped_simulator
 from safe_shield.system import System
 
 TRIES = 8
+HIDDEN = "The state does not replay"
 
 
 @contextlib.contextmanager
@@ -29,25 +29,7 @@ def blame(name: str) -> Iterator[None]:
         raise
 
 
-def worst_entry(a: np.ndarray, b: np.ndarray, span: np.ndarray | float = 0.0) -> str:
-    """Describe the entry in which (..., state size) states differ most, or return "" if they agree.
-
-    It is loose enough for float32, and for solvers that start from their last answer.
-
-    Args:
-        span: How widely each entry varies.
-    """
-    gaps = np.nan_to_num(np.abs(a - b), nan=np.inf).reshape(-1, a.shape[-1])
-    gaps[(np.isnan(a) & np.isnan(b)).reshape(gaps.shape)] = 0
-    excess = gaps / np.nan_to_num(1e-4 + 1e-3 * np.abs(b) + 0.02 * span, nan=1.0).reshape(gaps.shape)
-    if excess.max() <= 1:
-        return ""
-    row, entry = np.unravel_index(excess.argmax(), excess.shape)
-    first, second = (values.reshape(gaps.shape)[row, entry] for values in (a, b))
-    return f"entry {entry} is off by {gaps[row, entry]:.3g} ({first:.6g} against {second:.6g})"
-
-
-def with_access(system: System) -> tuple[System, list[str]]:
+def with_access(system: System, horizon: int) -> tuple[System, list[str]]:
     """Return the system with a way to read and to reach states that works, and notes on any change."""
     notes, own_setter = [], system.set_state not in (restore_state, None)
     if system.get_state is find_state and not own_setter and not _shows_state(system):
@@ -61,20 +43,30 @@ def with_access(system: System) -> tuple[System, list[str]]:
         if system.set_state is not None:
             try:
                 _check_setting(session, span)
-                return system, notes
+                if not (fault := hidden_state(session, horizon, span)):
+                    return system, notes
+                notes.append(
+                    f"{HIDDEN}: from the same state and actions, but {fault}. The state "
+                    "leaves out something, such as a clock or what each reset draws, which the shield "
+                    "cannot see. Add it to get_state and set_state."
+                )
             except Exception as error:
                 if own_setter or system.simulator is not None:
                     raise
                 notes.append(f"The state cannot be set ({' '.join(str(error).split('. ')[0].split())}).")
-    system = dataclasses.replace(system, set_state=None)
+    system, cause = dataclasses.replace(system, set_state=None), notes[-1] if notes else ""
     if system.simulator is not None or system.sample_states is not None:
-        raise BadSystemError("sample_states and simulator need a state that can be set; give set_state")
+        raise BadSystemError(
+            f"sample_states and simulator need a state that can be set; give set_state. {cause}".strip()
+        )
     with open_session(system, system.make_env, 0) as session:
         _check_seeding(session, span)
     notes.append(
         "States are reached by replaying a seed and actions. Without set_state there is no twin, "
         "and no look-ahead."
     )
+    if "does not replay" in cause:
+        warn(f"{cause} {notes[-1]}")
     return system, notes
 
 
@@ -106,36 +98,22 @@ def _check_reading(session: Session) -> np.ndarray:
 
 def _check_setting(session: Session, span: np.ndarray) -> None:
     """Check that a state, set into an env that has been elsewhere, leads to the same future."""
-    system, env = session.system, session.env
-    plant = stepped_simulator(system, env).plant
-
-    def follow(actions: Any) -> np.ndarray:
-        states = []
-        with GlobalNoise(0):
-            for action in actions:
-                ended = any(plant.step(action)[2:4])
-                states.append(system.read_state(plant))
-                if ended:
-                    break
-        return np.array(states)
-
+    env, player = session.env, Player(session)
     for _ in range(TRIES):
-        actions = draw_actions(plant.action_space, session.rng, 8)
+        actions = draw_actions(player.view.plant.action_space, session.rng, 8)
         env.reset()
-        if len(follow(actions[:4])) < 4:  # It ended early, so compare from the start instead.
+        if player.play(actions[:4]).ending:  # Compare from the start instead.
             env.reset()
-        state, noise = system.read_state(plant), copy.deepcopy(env.unwrapped.np_random)
-        future = follow(actions[4:])
+        piece = player.play(actions[4:])
         env.reset()
         with blame("set_state"):
-            system.set_state(env.unwrapped, state.copy())  # type: ignore[misc]
-        found = system.read_state(plant)
+            player.enter(piece)
+        found, state = session.system.read_state(player.view.plant), piece.start
         if fault := "its length differs" if found.shape != state.shape else worst_entry(found, state):
             raise BadSystemError(f"the state does not round-trip: after set_state, {fault}")
-        env.unwrapped.np_random.bit_generator.state = noise.bit_generator.state
-        replayed = follow(actions[4:])
-        shared = min(len(future), len(replayed))  # A clock of the env's own may end one earlier.
-        if fault := worst_entry(replayed[:shared], future[:shared], span):
+        replayed = player.play(piece.actions).states
+        shared = min(len(piece.states), len(replayed))  # A clock of the env's own may end one earlier.
+        if fault := worst_entry(replayed[:shared], piece.states[:shared], 0.02 * span):
             raise BadSystemError(
                 f"the state does not replay: after the same actions from the same state, {fault}. "
                 "get_state and set_state must cover all that this entry depends on; or pass "
@@ -149,7 +127,7 @@ def _check_seeding(session: Session, span: np.ndarray) -> None:
     actions = [draw_actions(session.env.action_space, session.rng, 12) for _ in starts]
     first, again = (session.simulator.explore(starts, actions)[0] for _ in range(2))
     for a, b in zip(first, again, strict=True):
-        if fault := worst_entry(a[: len(b)], b[: len(a)], span):
+        if fault := worst_entry(a[: len(b)], b[: len(a)], 0.02 * span):
             raise BadSystemError(
                 f"the env does not replay: after the same seed and actions, {fault}. Make "
                 "reset(seed=...) clear all that it remembers and seed all of its noise, or give "
