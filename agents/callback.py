@@ -12,6 +12,7 @@ from stable_baselines3.common.callbacks import BaseCallback
 from safe_shield.agents.checkpoint import RunRecord, save_run
 from safe_shield.errors import require_count
 from safe_shield.shield import Shield
+from safe_shield.wrappers.interrupts import has_own_ctrl_c_handler
 
 
 class ShieldCallback(BaseCallback):
@@ -48,7 +49,7 @@ class ShieldCallback(BaseCallback):
         self._old_handler: Any = None
 
     def __enter__(self) -> "ShieldCallback":
-        if threading.current_thread() is threading.main_thread():
+        if threading.current_thread() is threading.main_thread() and not has_own_ctrl_c_handler():
             self._old_handler = signal.signal(signal.SIGINT, self._interrupt)
         return self
 

@@ -10,7 +10,12 @@ _BREATH = 2e-4  # Seconds that the thread may keep Python's interpreter lock.
 _local = threading.local()
 
 
-def breathe() -> None:
+def in_background() -> bool:
+    """Tell whether this is one of the shield's own threads."""
+    return hasattr(_local, "since")
+
+
+def yield_to_caller() -> None:
     """In the background thread, let a control loop have the interpreter. Elsewhere, do nothing.
 
     Python by itself takes 5 ms to pass the lock on, which is a quarter of a 50 Hz period.

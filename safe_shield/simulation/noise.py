@@ -1,43 +1,80 @@
-"""Simulators that draw from numpy's global generator, kept apart from the user's own draws."""
+"""Simulators that draw from a global generator, numpy's or Python's, kept apart from the user's draws.
+
+The generators belong to the whole process. The shield's own threads run beside the user's, so there
+nothing is swapped: putting a state back would repeat the numbers that the user drew meanwhile.
+"""
 
 # ruff: noqa: NPY002
 
-import contextlib
-from collections.abc import Callable
+import random
+import threading
 from typing import Any
 
 import numpy as np
 
+from safe_shield.background import in_background
+
+
+def _states() -> tuple[Any, Any]:
+    return np.random.get_state(legacy=False), random.getstate()
+
+
+def _restore(states: tuple[Any, Any]) -> None:
+    np.random.set_state(states[0])
+    random.setstate(states[1])
+
+
+def _position(states: tuple[Any, Any]) -> list[Any]:
+    numbers = [np.asarray(value).tobytes() for value in states[0]["state"].values() if np.ndim(value)]
+    return [
+        numbers or states[0]["state"],
+        states[0]["state"].get("pos"),
+        states[0]["has_gauss"],
+        states[1],
+    ]
+
 
 class GlobalNoise:
-    """Inside `with`, the global generator is a seeded one of our own. Afterwards it is as it was."""
+    """Inside `with`, the global generators are seeded ones of our own. Afterwards they are as before."""
 
     def __init__(self, seed: int) -> None:
-        self._ours: Any = np.random.RandomState(seed).get_state()
+        self._seed = seed
+        self._ours: tuple[Any, Any] | None = None
 
     def __enter__(self) -> None:
-        self._theirs = np.random.get_state()
-        np.random.set_state(self._ours)
+        if not in_background():
+            self._theirs = _states()
+            seed_global(self._seed) if self._ours is None else _restore(self._ours)
 
     def __exit__(self, *_: object) -> None:
-        self._ours = np.random.get_state()
-        np.random.set_state(self._theirs)
-
-    @classmethod
-    def if_drawn_by(cls, step: Callable[[], Any]) -> contextlib.AbstractContextManager[None]:
-        """Try a step. Return a guard if it draws from the global generator, or else one that is free."""
-        with cls(0):
-            before = position()
-            step()
-            return cls(0) if position() != before else contextlib.nullcontext()
+        if not in_background():
+            self._ours = _states()
+            _restore(self._theirs)
 
 
-def position() -> tuple[bytes, int, int]:
-    """Return what changes whenever the global generator is drawn from."""
-    _, key, index, has_gauss, _ = np.random.get_state()
-    return key.tobytes(), index, has_gauss  # type: ignore[attr-defined,return-value]
+class NoiseGuard:
+    """A `GlobalNoise` that touches nothing until a draw has been seen, and only in the main thread."""
+
+    def __init__(self) -> None:
+        self._noise: GlobalNoise | None = None
+
+    def __enter__(self) -> None:
+        if threading.current_thread() is threading.main_thread():
+            self._before = _states()
+            if self._noise is not None:
+                self._noise.__enter__()
+
+    def __exit__(self, *_: object) -> None:
+        if threading.current_thread() is not threading.main_thread():
+            return
+        if self._noise is not None:
+            self._noise.__exit__()
+        elif _position(_states()) != _position(self._before):
+            _restore(self._before)
+            self._noise = GlobalNoise(0)
 
 
 def seed_global(seed: int) -> None:
-    """Seed the global generator. Call it only inside a `GlobalNoise`."""
+    """Seed the global generators. Call it only inside a `GlobalNoise`."""
     np.random.seed(seed)
+    random.seed(int(seed))
