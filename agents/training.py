@@ -83,7 +83,12 @@ def train(
     record.options |= options or {}
 
     def build() -> gym.Env:
-        return Monitor(supervised(make_env(), system, shield, look_ahead=look_ahead, **wrapper_keywords))
+        if shield is None:
+            return Monitor(CrashCounter(make_env(), system))
+        # Outermost, since that is the only layer that a vector env's `set_attr` reaches.
+        return SafetySupervisorWrapper(
+            Monitor(make_env()), shield, look_ahead=look_ahead, **wrapper_keywords
+        )
 
     with contextlib.closing(DummyVecEnv([build] * ENV_COUNT)) as env, one_thread():
         if folder is not None and resume:

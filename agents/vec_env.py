@@ -65,6 +65,8 @@ class VecSharedShield(VecEnv):
             self.shield.threshold = value
         elif attr_name == "shield":
             raise ValueError("to change the shield, set it on the inner vector env, and share that anew")
+        elif attr_name in ("adapt", "look_ahead", "deadline", "penalty"):  # Even beneath a `Monitor`.
+            self.env_method("set_wrapper_attr", attr_name, value, indices=indices)
         else:
             self.venv.set_attr(attr_name, value, indices)
 

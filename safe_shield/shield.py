@@ -1,47 +1,580 @@
-"""`Shield`: the map, its twin and its file, as one object."""
+"""`Shield`: a map, a feedback log and a learner, and the snapshot of them that decisions read."""
 
+import contextlib
+import hashlib
 import os
+import threading
+import weakref
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
-from safe_shield.core.learning import LearningShield
-from safe_shield.core.map import Landmarks
-from safe_shield.core.mapping import CustomMapping
-from safe_shield.core.rules import Decisions
+import numpy as np
+
+from safe_shield.background import Background
+from safe_shield.beliefs.dsaf import BeliefMap
+from safe_shield.beliefs.thresholds import strictest_threshold
+from safe_shield.core.adaptation import Adaptation
+from safe_shield.core.feedback import Event, FeedbackLog
+from safe_shield.core.learner import Learner
+from safe_shield.core.map import Landmarks, Levels, SafetyMap
+from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
+from safe_shield.core.recorded import checked_rows, recorded_events, require_known, without_labels
+from safe_shield.core.report import Report
+from safe_shield.core.revision import Revision
+from safe_shield.core.rules import Decisions, Guidance, Rules
+from safe_shield.errors import ShieldWarning, require_number, warn
 from safe_shield.files.identity import Identity
 from safe_shield.files.storage import load_shield, save_shield
+from safe_shield.settings import Settings
+from safe_shield.simulation.noise import NoiseGuard
+from safe_shield.simulation.recovery import Attempt
 from safe_shield.system import System
+from safe_shield.twin.estimate import Trust
+from safe_shield.twin.logs import logged_stretches
+from safe_shield.twin.memory import Stretch
+from safe_shield.twin.twin import CHANGED, Twin
 
 __all__ = ["Decisions", "Landmarks", "Shield"]
 
+_SHIELDS: "weakref.WeakSet[Shield]" = weakref.WeakSet()
 
-class Shield(LearningShield):
+
+class Shield:
     """A map of where the backup can still recover. Get one from `fit_shield` or `Shield.load`.
 
     Several wrappers and supervisors may share one shield, from any threads. Gymnasium deep-copies
     an env's keywords, so `copy.deepcopy` returns the same shield; `copy()` makes an independent one.
 
+    Queries take no lock: they read `rules`. Whatever changes a map or the log holds `lock`.
+
     Attributes:
-        system: As given, with whatever the fit found.
-        feedback: The log of the real system's recoveries.
-        updates: The number of adaptations so far.
         report: How the shield did on held-out simulated episodes. None for the paper's preset.
-        twin: What it has learned of the real plant. None for the paper's preset.
-        revision: How the map did on the twin, once that has revised it.
-        beliefs: The grid, with the prior, feedback and fused beliefs.
         landmarks: The states that t-SNE embedded. None with a mapping of your own.
         origin: The preset and seed of the fit.
+        fitted: The map that the fit made, with the real outcomes counted on top.
+        learner: The twin and the map that it has revised, if there is a twin.
+        users: The supervisors that run it. Its simulators are closed with the last of them.
     """
 
-    def __init__(self, *parts: Any, identity: Identity | None = None, **more: Any) -> None:
-        super().__init__(*parts, **more)
+    def __init__(
+        self,
+        system: System,
+        mapping: Mapping,
+        beliefs: BeliefMap,
+        settings: Settings,
+        *,
+        threshold: float,
+        probes: np.ndarray,
+        origin: dict[str, Any],
+        report: Report | None = None,
+        landmarks: Landmarks | None = None,
+        identity: Identity | None = None,
+    ) -> None:
+        self._system, self.settings, self.probes, self.origin = system, settings, probes, origin
+        self.report, self.landmarks, self.state_size = report, landmarks, probes.shape[1]
+        self.fitted = SafetyMap(
+            mapping, beliefs, report.levels(threshold) if report else Levels(threshold, threshold)
+        )
+        self.given_threshold = None if settings.switch.threshold is None else threshold
+        self.adaptation, self.home_process = Adaptation(self.state_size, settings.feedback), os.getpid()
+        self.learner: Learner | None = None
+        self._warm_in = 0  # The process in which the system's functions have been called.
+        self._start_process()
+        if settings.learning.twin and settings.data.source == "exploration":
+            self.start_twin()
+        self.publish()
         # Taken now, so that a save needs no simulator and never calls the controller.
-        self.identity = identity or Identity.of(self.system, self.probes)
+        self.identity = identity or Identity.of(system, probes)
         if identity is None:  # A file's system is checked first.
             self.prepare()
 
+    def _start_process(self) -> None:
+        """Make what cannot travel to a copy or to another process."""
+        self.lock, self._learning, self._guard = threading.RLock(), threading.RLock(), NoiseGuard()
+        self._threads: tuple[Background, ...] = ()
+        self.users: weakref.WeakSet[Any] = weakref.WeakSet()
+        _SHIELDS.add(self)
+
+    # The parts.
+
+    @property
+    def system(self) -> System:
+        """As given, with whatever the fit found."""
+        return self._system
+
+    @system.setter
+    def system(self, system: System) -> None:
+        self._system = system
+        if self.twin is not None:
+            self.twin.bind(system)
+        self.publish()
+
+    @property
+    def twin(self) -> Twin | None:
+        """What it has learned of the real plant. None for the paper's preset."""
+        return self.learner.twin if self.learner else None
+
+    @twin.setter
+    def twin(self, twin: Twin | None) -> None:
+        self._install(twin)
+        self.publish()
+
+    def _install(self, twin: Twin | None) -> None:
+        marks, episodes = self.landmarks, self.report.simulated_episodes if self.report else 0
+        elsewhere = self.probes[:0] if marks is None else marks.states[marks.recovered]
+        self.learner = Learner(twin, elsewhere, episodes, self.origin["seed"]) if twin else None
+        self.settings = self.settings.replace(twin=twin is not None)
+
+    @property
+    def revision(self) -> Revision | None:
+        """How the map did on the twin, for as long as one that the twin has revised decides."""
+        return revised.record if (revised := self.learner and self.learner.standing) else None
+
+    @property
+    def maps(self) -> list[SafetyMap]:
+        """The fitted map, and the revised one if there is one. The last decides."""
+        revised = self.learner and self.learner.standing
+        return [self.fitted, revised.map] if revised else [self.fitted]
+
+    @property
+    def mapping(self) -> Mapping:
+        """Ψ of the map that decides."""
+        return self.rules.mapping
+
+    @mapping.setter
+    def mapping(self, mapping: Mapping) -> None:
+        self.maps[-1].mapping = mapping
+        self.publish()
+
+    @property
+    def beliefs(self) -> BeliefMap:
+        """The grid, with the prior, feedback and fused beliefs."""
+        return self.maps[-1].beliefs
+
+    @beliefs.setter
+    def beliefs(self, beliefs: BeliefMap) -> None:
+        self.maps[-1].beliefs = beliefs
+        self.publish()
+
+    @property
+    def feedback(self) -> FeedbackLog:
+        """The log of the real system's recoveries."""
+        return self.adaptation.log
+
+    @feedback.setter
+    def feedback(self, log: FeedbackLog) -> None:
+        self.adaptation.log = log
+
+    @property
+    def updates(self) -> int:
+        """The number of adaptations so far."""
+        return self.adaptation.updates
+
+    @updates.setter
+    def updates(self, count: int) -> None:
+        self.adaptation.updates = count
+
+    @property
+    def update_every(self) -> int:
+        """k_u: the number of recoveries between adaptations."""
+        return self.settings.feedback.update_every
+
+    @update_every.setter
+    def update_every(self, value: int) -> None:
+        self.settings = self.settings.replace(update_every=value)
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal for shields of one fit: a shield, its copies, and its saved file."""
+        mapping, grid = self.fitted.mapping, self.fitted.beliefs.grid
+        numbers = self.project(self.probes) if isinstance(mapping, CustomMapping) else mapping.packed
+        shape = np.array([*grid.shape, grid.extent], np.float64)
+        return hashlib.sha256(shape.tobytes() + numbers.tobytes()).hexdigest()
+
+    # The snapshot.
+
+    @property
+    def rules(self) -> Rules:
+        """What decides now. An alarm takes effect here, at once and whatever the learner is doing."""
+        rules = self._rules
+        if rules.fallback and self.learner and self.learner.twin.doubts(rules.epoch):
+            return rules.fallback
+        return rules
+
+    def publish(self) -> None:
+        """Make the maps, the twin and the threshold count from the next decision on."""
+        with self.lock:
+            twin = self.twin
+            estimate = twin.estimate if twin else None
+            fitted, *revised = (Rules.of(self.system, each) for each in self.maps)
+            rules = revised[0] if revised else fitted
+            if twin and estimate:
+                cautious = fitted.cautious(estimate.starts, self.fitted.beliefs.prior[:, 0].max())
+                if revised or twin.trusted:
+                    rules = replace(
+                        rules, predictor=twin.predictor, fallback=cautious, epoch=estimate.epoch
+                    )
+                elif twin.calls_for_caution:
+                    rules = cautious
+            self._rules = rules.with_threshold(self.given_threshold)
+
+    @property
+    def threshold(self) -> float:
+        """p_t: the backup takes over where Γ_d ≤ p_t. Once you set it, the twin leaves it alone."""
+        return self.rules.threshold
+
+    @threshold.setter
+    def threshold(self, value: float) -> None:
+        require_number("threshold", value, 0, 1)
+        with self.lock:
+            if value >= (highest := self.rules.table.max()):
+                raise ValueError(
+                    f"threshold {value} closes every cell: the highest Γ_d is {highest:.6g}"
+                )
+            self.given_threshold = float(value)
+            self._rules = self._rules.with_threshold(self.given_threshold)
+
+    @property
+    def resume_threshold(self) -> float:
+        """The p_t once an episode has resumed: `threshold`, unless the fit found that too loose."""
+        return self.rules.resume_threshold
+
+    @property
+    def decisions(self) -> Decisions:
+        """What the shield decides by. Setting it makes a worker's copy follow the original."""
+        rules = self.rules
+        decisions = Decisions(rules.table, rules.threshold, self.updates)
+        decisions.mapping = rules.mapping if isinstance(rules.mapping, NetworkMapping) else None
+        return decisions
+
+    @decisions.setter
+    def decisions(self, value: Decisions) -> None:
+        table, threshold, updates = value
+        if np.shape(table) != self._rules.table.shape:
+            raise ValueError(
+                f"these decisions are another shield's: {np.size(table):,} cells do not fit"
+            )
+        with self.lock:
+            self.updates, rules = updates, self._rules
+            self._rules = replace(
+                rules,
+                mapping=getattr(value, "mapping", None) or rules.mapping,
+                table=np.array(table, np.float64),
+                levels=rules.levels._replace(threshold=float(threshold)),
+            )
+
+    @property
+    def guidance(self) -> Guidance:
+        """What the look-ahead goes by. Setting it makes a worker's copy follow the original."""
+        rules, twin = self.rules, self.twin
+        fallback = (rules.fallback.table, rules.fallback.levels) if rules.fallback else None
+        return Guidance(twin.shared() if twin and not twin.problem else None, rules.levels, fallback)
+
+    @guidance.setter
+    def guidance(self, value: Guidance) -> None:
+        estimate, levels, fallback = value
+        if estimate is not None or self.twin is not None:
+            (self.twin or self.start_twin()).follow(estimate)
+        rules = self._rules
+        after_alarm = fallback and Rules(self.system, self.fitted.mapping, rules.grid, *fallback)
+        epoch = estimate.epoch if estimate else 0
+        self._rules = replace(rules, levels=levels, predictor=None, fallback=after_alarm, epoch=epoch)
+        self.prepare()
+
+    # Queries.
+
+    def safety(self, states: Any) -> Any:
+        """Return Γ_d: a float for one state, or an (n,) array for (n, state size) states.
+
+        A state that is off the grid, unlike any in the fit, or not finite gets 0.
+        """
+        states = np.asarray(states, np.float64)
+        if states.shape == (self.state_size,):
+            return self.rules.score(states.copy())  # Contiguous and writable, as the kernel wants it.
+        return self.rules.safety(self._batch(states))
+
+    def score(self, state: Any) -> float:
+        """Return Γ_d of exactly one state."""
+        if np.shape(state) != (self.state_size,):
+            raise ValueError(f"a state must have shape ({self.state_size},), got {np.shape(state)}")
+        return self.safety(state)
+
+    def watch(self, state: Any) -> float:
+        """`score`, but -1 where the system's `failed` holds."""
+        self.score(state)
+        return self.rules.watch(np.array(state, np.float64))
+
+    def project(self, states: Any) -> np.ndarray:
+        """Ψ: map (n, state size) states to (n, dimensions) points, which are NaN if unknown."""
+        return self.rules.project(self._batch(states))
+
+    def locate(self, states: Any) -> np.ndarray:
+        """L: give each of (n, state size) states its flat cell index, or -1 if it has none."""
+        return self.rules.grid.locate(self.project(states))
+
+    def _batch(self, states: Any) -> np.ndarray:
+        states = np.asarray(states, np.float64, "C")
+        if states.ndim != 2 or states.shape[1] != self.state_size:
+            raise ValueError(
+                f"states must have shape ({self.state_size},) or (n, {self.state_size}), got "
+                f"{states.shape}; the shield reads the state, not the agent's observation"
+            )
+        return states
+
+    # Feedback.
+
+    def add_recoveries(
+        self,
+        states: Any,
+        outcomes: Sequence[Any] | np.ndarray,
+        trajectories: Sequence[Any] | None = None,
+        *,
+        lead_ups: Sequence[Any] | None = None,
+    ) -> None:
+        """Add recoveries that were recorded elsewhere, adapting after every k_u as usual.
+
+        Args:
+            states: (n, state size) states in which the backup took over.
+            outcomes: For each, whether it recovered, or "recovered", "crashed" or "timeout".
+            trajectories: For each, the (steps + 1, state size) states of the recovery.
+            lead_ups: For each, the (k, state size) states before the hand-over, oldest first.
+                The default preset credits a success only to those.
+        """
+        for event in recorded_events(self.state_size, states, outcomes, trajectories, lead_ups):
+            self.record(event._replace(safety=self.safety(event.lead_up)[-1]))
+
+    def record(self, event: Event) -> None:
+        """Log and count one event, and adapt if that is due."""
+        self.submit(event)
+        self.catch_up()
+
+    def submit(self, event: Event) -> None:
+        """Log one event without ever waiting. `catch_up` does the rest, or all if the log is busy."""
+        self.adaptation.unlogged.append(event)
+        if self.lock.acquire(blocking=False):
+            try:
+                self.adaptation.log_all()
+            finally:
+                self.lock.release()
+        if event.threshold is not None:
+            self.threshold = min(event.threshold, strictest_threshold(self.rules.table))
+        if (learner := self.learner) is not None:
+            if event.alarm is not None and learner.twin.doubt(event.alarm):
+                warn(CHANGED)
+            if event.steps is not None:
+                learner.twin.add(event.steps)
+            if event.outcome is not None and not event.foreseen and learner.twin.trusted:
+                learner.handovers += 1
+        if event.warning:
+            warn(event.warning)
+
+    def catch_up(self, *, adapt: bool = True) -> None:
+        """Count the events that were submitted, and adapt after every k_u."""
+        adaptation, every = self.adaptation, self.update_every if adapt else None
+        while adaptation.unlogged or adaptation.uncounted:
+            with self.lock:
+                adaptation.log_all()
+                if adaptation.uncounted and adaptation.count_next(self.system, self.maps, every):
+                    self.adapt()
+
+    def adapt(self) -> bool:
+        """Bring the map up to date with all the feedback, and tell whether that worked.
+
+        If it did not, there is a warning, the last good map stays, and the feedback is kept.
+        """
+        with self.lock:
+            self.catch_up(adapt=False)
+            if worked := self.adaptation.refresh(self.system, self.maps, self.origin["seed"]):
+                self.publish()
+            return worked
+
+    # The twin.
+
+    def start_twin(self) -> Twin:
+        """Give the shield a twin that has seen nothing, and so changes no rule."""
+        self._install(twin := Twin(self.system))
+        return twin
+
+    def need_twin(self, purpose: str) -> Twin:
+        """Return the twin, starting one if this shield can have one, or else say why it cannot."""
+        if self.twin is None and self.settings.data.source != "exploration":
+            raise ValueError(f"{purpose} needs a twin, and the paper's preset has none; fit the default")
+        twin = self.twin or self.start_twin()
+        if self.system.set_state is None:
+            raise ValueError(f"{purpose} needs a twin, but {twin.problem}")
+        return twin
+
+    def add_transitions(
+        self, states: Any, actions: Any, next_states: Any, *, backup: Any = None
+    ) -> None:
+        """Teach the twin from logged steps of the real plant, and revise the map if it earns trust.
+
+        Keep the rows in the order in which they happened: lag and delay show only in steps that
+        follow on each other. Arrays, lists and DataFrames will do.
+
+        Args:
+            states, next_states: (n, state size), before and after each action.
+            actions: The n actions that were applied, the agent's or the backup's.
+            backup: Whether they are in the backup's units, for all or for each. By default that is
+                told from the action space that each lies in.
+
+        Raises:
+            ValueError: The log is malformed, or seems to have other units, another rate or the other
+                layer's actions. The twin is then as it was.
+        """
+        twin = self.need_twin("add_transitions")
+        before = checked_rows("states", states, self.state_size)
+        after = checked_rows("next_states", next_states, self.state_size)
+        actions, backup = without_labels(actions), without_labels(backup, flat=True)
+        with self._learning:
+            if twin.problem:
+                raise ValueError(f"add_transitions needs a twin, but {twin.problem}")
+            require_known(self.system, self.fitted.mapping, before)
+            with self._guard:
+                logged = logged_stretches(twin.simulators, before, actions, after, backup)
+            self.learn(logged)
+
+    def reset_twin(self) -> None:
+        """Forget the real plant: the twin, its revision, and the real outcomes in the map.
+
+        The map is then as it was fitted. The log of recoveries stays, and so does a threshold you set.
+        """
+        if self.settings.data.source != "exploration":
+            self.need_twin("reset_twin")
+        with self._learning, self.lock:
+            self.catch_up(adapt=False)
+            if (learner := self.learner) is not None:
+                learner.twin.reset()
+                learner.twin.bind(self.system)  # A simulator that failed gets another try.
+                learner.revised, learner.handovers = None, 0
+            old = self.fitted.beliefs
+            self.fitted.beliefs = BeliefMap.start(
+                old.grid, old.settings, old.stakes, old.prior, old.support
+            )
+            self.adaptation.forget()
+            self.publish()
+
+    def learn(self, logged: Sequence[Stretch] = ()) -> None:
+        """Do all the work that decisions have left: adapt, identify the plant, and revise the map.
+
+        It can take seconds. The wrapper calls it between episodes, and a `Supervisor` in a thread.
+        """
+        self.catch_up()
+        if (learner := self.learner) is None:
+            return
+        twin = learner.twin
+        with self._learning:
+            if not (logged or twin.has_news):
+                return
+            before = twin.estimate
+            with self._simulating(learner):
+                try:
+                    twin.study(logged)
+                finally:  # Also if a warning was raised as an error.
+                    if twin.estimate is not before:
+                        learner.review()
+                        self.publish()
+                self._revise(learner)
+
+    def _revise(self, learner: Learner) -> None:
+        estimate, failures = learner.twin.estimate, self.feedback.failures
+        if not (estimate and learner.twin.trusted and learner.is_due(estimate, failures)):
+            return
+        revised = learner.revise(estimate, self.fitted, self.settings, failures, self.given_threshold)
+        if revised is not None or learner.revised is not None:
+            with self.lock:
+                if revised is not None:
+                    self.adaptation.recount(self.system, revised.map)
+                learner.revised = revised
+                self.publish()
+
+    @contextlib.contextmanager
+    def _simulating(self, learner: Learner) -> Iterator[None]:
+        """Run the twin's simulator. If it raises, go on without the twin and without its revision."""
+        try:
+            with self._guard:
+                yield
+        except ShieldWarning:
+            raise
+        except Exception as error:
+            learner.twin.problem, learner.revised = f"the simulator cannot be run ({error!r})", None
+            learner.twin.close()
+            self.publish()
+            warn(f"there is no twin, since {learner.twin.problem}. The fitted map decides alone")
+
+    def wake(self, *, wait: bool = False) -> None:
+        """Have `learn` done in the background. The map has its own thread, so it awaits no revision."""
+        if not (self._threads and self._threads[0].alive):
+            self._threads = Background(self.catch_up), Background(self._learn_for_users)
+        for thread in self._threads:
+            thread.wait() if wait else thread.wake()
+
+    def _learn_for_users(self) -> None:
+        if self.users:
+            self.prepare()  # After a fork or a `close` there are no simulators.
+        self.learn()
+        if not self.users:
+            self.close_simulators()
+
+    def prepare(self, *, again: bool = False) -> None:
+        """Compile and build all that a decision needs, so that none has to.
+
+        Args:
+            again: Call the system's functions even if this process has before.
+        """
+        system, state = self.system, self.probes[0]
+        if again or self._warm_in != os.getpid():
+            self._warm_in = os.getpid()
+            for call in (
+                lambda: system.has_failed(state.copy(), False),
+                lambda: system.recovered(state.copy()),
+                lambda: Attempt(system.with_own_controller(), state.copy()).action(),
+            ):
+                with contextlib.suppress(Exception):  # It will raise again when it matters.
+                    call()
+            self.watch(state)
+            self.project(self.probes[:1])
+        learner = self.learner
+        if learner and learner.twin.trust is Trust.TRUSTED and self._rules.predictor is None:
+            with self._learning, self._simulating(learner):
+                learner.twin.prepare()
+                with self.lock:  # A worker's maps are stale, so it must keep the rules that it was sent.
+                    self._rules = replace(self._rules, predictor=learner.twin.predictor)
+                if self._rules.fallback is None:  # It was copied just as the twin earned its trust.
+                    self.publish()
+
+    def release(self, user: Any) -> None:
+        """Take a supervisor off `users`, and with the last one close the twin's simulators."""
+        self.users.discard(user)
+        if not self.users:
+            self.close_simulators()
+
+    def close_simulators(self) -> None:
+        """Close the twin's simulators. `prepare` builds them again."""
+        if (twin := self.twin) is not None:
+            with self._learning, self.lock:
+                twin.close()
+                self._rules = replace(self._rules, predictor=None)
+
+    # Copies and files.
+
+    def copy(self) -> Self:
+        """Return a shield that starts from this one's map and feedback, and then goes its own way."""
+        other = object.__new__(type(self))
+        with self.lock:
+            self.catch_up(adapt=False)
+            parts = {
+                name: (part := getattr(self, name)) and part.copy()
+                for name in ("fitted", "adaptation", "learner")
+            }
+            parts["_rules"] = replace(self._rules, predictor=None)
+            other.__setstate__(self.__getstate__() | parts | {"home_process": os.getpid()})
+        return other
+
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write a snapshot to one file, from any thread. An old file stays whole until then."""
-        save_shield(self, path)
+        save_shield(self.copy(), path)
 
     @classmethod
     def load(
@@ -58,6 +591,32 @@ class Shield(LearningShield):
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write the map as adapted so far to one ONNX file, from `features` to `safety`."""
-        from safe_shield.files.export import export_shield  # ONNX is an extra.
+        from safe_shield.files.export import export_rules  # ONNX is an extra.
 
-        export_shield(self, path)
+        export_rules(self.rules, path)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | dict.fromkeys(("lock", "_learning", "_guard", "_threads", "users"))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._start_process()
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        return self
+
+    def __repr__(self) -> str:
+        return (
+            f"Shield(preset={self.origin['preset']!r}, threshold={self.threshold:.4g}, "
+            f"recoveries={len(self.feedback)}, updates={self.updates})"
+        )
+
+
+def _after_fork() -> None:
+    for shield in list(_SHIELDS):  # A thread of the parent's may have held a lock, or used a simulator.
+        shield._start_process()
+        shield.close_simulators()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

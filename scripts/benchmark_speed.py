@@ -152,7 +152,7 @@ def _first_decisions(pickled: bytes, count: int, seed: int, look_ahead: bool) ->
     }
     return times | {
         "adaptations": shield.updates,
-        "twin_steps": shield.twin.tally.steps if shield.twin else 0,
+        "twin_steps": shield.twin.counts.steps if shield.twin else 0,
     }
 
 
@@ -170,7 +170,8 @@ def decisions(options: argparse.Namespace) -> dict[str, Table]:
     _decide(learner, 2000, seed)
     learner.wait()
     ungated = gated.copy()
-    ungated.rules = ungated.rules._replace(gate=np.inf)
+    ungated.maps[-1].levels = ungated.maps[-1].levels._replace(gate=np.inf)
+    ungated.publish()
     runs = [
         _decide(ss.Supervisor(each, adapt=False, look_ahead=True), count, seed + 1)
         for each in (gated, ungated) * 2

@@ -1,6 +1,6 @@
 import pytest
 from hypothesis import settings
-from support import TINY, explore, perturbed, rail_system
+from support import TINY, explore, perturbed, rail_system, shielded_rail
 
 import safe_shield as ss
 from safe_shield.envs import quadcopter_system
@@ -38,6 +38,20 @@ def taught(fitted):
     explore(ss.SafetySupervisorWrapper(perturbed(), shield), 8)
     assert shield.twin.trusted and shield.revision is not None
     return shield
+
+
+@pytest.fixture(scope="session")
+def taught_rail(fitted_rail):
+    """A shield whose twin knows the nominal rail exactly, and has revised its map."""
+    shield = fitted_rail.copy()
+    explore(shielded_rail(shield), 12)
+    assert shield.twin.trusted and shield.revision is not None
+    return shield
+
+
+@pytest.fixture
+def learned_rail(taught_rail):
+    return taught_rail.copy()
 
 
 @pytest.fixture

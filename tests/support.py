@@ -1,6 +1,8 @@
 """Small envs and helpers that the tests share."""
 
+import contextlib
 import functools
+import warnings
 from pathlib import Path
 
 import gymnasium as gym
@@ -53,6 +55,23 @@ class Rail(gym.Env):
         return {"cart": self.cart}, 1.0, fell and terminates, fell and not terminates, self.info
 
 
+class Sluggish(Rail):
+    """Its motor keeps the share `lag` of its push at each step, and hears of commands late."""
+
+    def __init__(self, lag=0.0, delay=0, power=1.0):
+        super().__init__(power)
+        self.lag, self.delay = lag, delay
+
+    def reset(self, **keywords):
+        self.push, self.queue = 0.0, [0.0] * self.delay
+        return super().reset(**keywords)
+
+    def step(self, action):
+        self.queue.append(float(action[0]))
+        self.push = self.lag * self.push + (1 - self.lag) * self.queue.pop(0)
+        return super().step([self.push])
+
+
 def rail_system(**changes):
     def set_state(env, state):
         env.cart[:] = state
@@ -78,6 +97,19 @@ def explore(env, episodes, seed=0):
                 break
         ends.append(last)
     return ends
+
+
+@contextlib.contextmanager
+def listening():
+    """Yield a list that holds the text of every warning, once the block has ended."""
+    said = []
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        yield said
+    said += [str(each.message) for each in caught]
+
+
+def shielded_rail(shield, plant=None, **keywords):
+    return ss.SafetySupervisorWrapper(gym.wrappers.TimeLimit(plant or Rail(), 60), shield, **keywords)
 
 
 def log_of(env, steps, seed=0):

@@ -22,7 +22,7 @@ from safe_shield.simulation.simulator import EnvSimulator
 from safe_shield.system import System
 from safe_shield.twin.model import Model, actuate, correct
 
-_AS_BUILT = Model({}, np.ones(4))
+_AS_BUILT, _CALM = Model({}, np.ones(4)), np.empty((0, 12))
 
 
 @long_kernel
@@ -57,13 +57,19 @@ def _fly(
     plant: tuple[float, float, bool, int],
     actuators: np.ndarray,
     residual: np.ndarray,
+    disturbance: np.ndarray,
     record: bool,
 ) -> tuple[int, int, np.ndarray]:
     """Apply all but the first `lead` commands, then the backup for up to `limit` steps.
 
     Returns the outcome, the backup's steps, and the states: the backup's too only if `record`.
     """
-    if len(start) != 12 or commands.shape[1] != 4 or len(actuators) != 6 or lead > len(commands):
+    if (
+        len(start) != 12
+        or commands.shape[1] != 4
+        or len(actuators) not in (6, 22)
+        or lead > len(commands)
+    ):
         raise ValueError("the quadcopter takes states of 12 numbers and commands of 4")
     (mass, max_lift, room, settle_steps), given = plant, len(commands)
     line, path = np.empty((given + limit, 4)), np.empty((given - lead + limit + 1, 12))
@@ -82,6 +88,9 @@ def _fly(
         advance(path[at], speeds, mass, max_lift, path[at + 1])
         if len(residual):
             correct(residual, path[at], speeds, path[at + 1])
+        if 0 <= step - given < len(disturbance):
+            for entry in range(12):
+                path[at + 1, entry] += disturbance[step - given, entry]
         at += 1
         if has_hit(path[at], room):
             outcome = CRASHED
@@ -114,10 +123,19 @@ class QuadcopterSimulator:
         return object.__new__, (QuadcopterSimulator,), vars(self)
 
     def _run(
-        self, model: Model, state: np.ndarray, commands: np.ndarray, lead: int, limit: int, record: bool
+        self,
+        model: Model,
+        state: np.ndarray,
+        commands: np.ndarray,
+        lead: int,
+        limit: int,
+        record: bool,
+        disturbance: np.ndarray = _CALM,
     ) -> tuple[int, int, np.ndarray]:
         plant = (self.mass, self.max_lift, self.room, self.settle_steps)
-        return _fly(state, commands, lead, limit, plant, model.actuators, model.residual, record)
+        return _fly(
+            state, commands, lead, limit, plant, model.actuators, model.residual, disturbance, record
+        )
 
     def commands(self, actions: Any) -> np.ndarray:
         """Return the (steps, 4) motor speeds for a sequence of the agent's actions."""
@@ -131,10 +149,11 @@ class QuadcopterSimulator:
         lead: int,
         recover: bool,
         glance: int = 0,
+        disturbance: np.ndarray = _CALM,
     ) -> tuple[int, np.ndarray]:
         """See `safe_shield.twin.dynamics.Dynamics`."""
         limit = recover * min(glance or self.limit, self.limit)
-        outcome, _, path = self._run(model, state, commands, lead, limit, glance > 0)
+        outcome, _, path = self._run(model, state, commands, lead, limit, glance > 0, disturbance)
         return outcome, path
 
     def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:

@@ -11,6 +11,7 @@ from safe_shield.settings import FeedbackSettings
 
 # A success vouches for this many states, ending a margin before the hand-over.
 VOUCHED_STATES = 20
+_FORGIVEN = 0.1  # So a start stays closed for as long as about one recovery from it in ten fails.
 
 
 @dataclass(frozen=True)
@@ -93,6 +94,17 @@ class BeliefMap:
         else:
             credited = cells[-margin - 1 :]
         np.add.at(self.evidence[0 if recovered else 1], credited[credited != OFF_GRID], 1)
+
+    def forgive(self, cell: int) -> None:
+        """Take a share off the failures around a cell from which a start was stopped, and recovered.
+
+        Nothing else would visit that cell again, so failures elsewhere could keep it closed for good.
+        """
+        simulated, present = (safe_share(*each[[cell], :2].T)[0] for each in (self.prior, self.fused))
+        closed_by_feedback = cell != OFF_GRID and present <= self.stakes.safe_share < simulated
+        if closed_by_feedback and self.settings.credit == "lead_up":
+            near = self.grid.blur(self.grid.count(np.array([cell])), self.settings.reach + 1) > 0
+            self.evidence[1, near] *= 1 - _FORGIVEN
 
     def refresh(self) -> None:
         """Do the three steps of an adaptation. If any fails, the beliefs stay as they were."""

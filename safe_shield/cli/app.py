@@ -244,7 +244,7 @@ def plot(
             out / "adaptation.png": plots.plot_adaptation(loaded),
             out / "embedding.png": plots.plot_embedding(loaded),
         }
-        if loaded.twin is not None and loaded.twin.findings is not None:
+        if loaded.twin is not None and loaded.twin.estimate is not None:
             figures[out / "twin.png"] = plots.plot_twin(loaded)
         if entries is not None:
             state = parse_numbers("--at", at) if at else start_of(loaded.system)

@@ -6,7 +6,7 @@ from typing import Any
 from safe_shield.core.report import Report
 from safe_shield.evaluation.statistics import upper_bound
 from safe_shield.files import container
-from safe_shield.files.twin_storage import read_findings
+from safe_shield.files.twin_storage import read_estimate, upgraded
 from safe_shield.simulation.recovery import OUTCOMES
 
 
@@ -52,27 +52,30 @@ def _twin(
 ) -> tuple[dict[str, Any] | None, list[str]]:
     if saved is None:
         return None, ["Twin: none."]
-    tally, revision = saved["tally"], saved["revision"]
+    saved, arrays = upgraded(saved, arrays)
+    counts, revision = saved["counts"], saved["revision"]
     facts = {
         "status": saved["status"],
-        "steps": tally["steps"],
-        "changes": tally["changes"],
+        "steps": counts["steps"],
+        "changes": counts["changes"],
         "revision": revision,
     }
     lines = [f"Twin: {saved['status']}."]
-    if findings := read_findings("twin", saved["findings"], arrays):
-        model = findings.model
+    if estimate := read_estimate("twin", saved["estimate"], arrays):
+        model = estimate.model
         facts |= {
-            "trusted": findings.trusted,
+            "trusted": estimate.trusted,
             "parameters": model.parameters,
-            "error": findings.error.tolist(),
+            "error": estimate.error.tolist(),
         }
         facts |= {"gain": model.gain.tolist(), "lag": model.lag, "delay": model.delay}
+        facts["margin"] = estimate.hold - 1
         lines += [
-            f"From {tally['steps']:,} real steps and {tally['changes']} changes of the plant: "
+            f"From {counts['steps']:,} real steps and {counts['changes']} changes of the plant: "
             f"{model.describe()}.",
+            f"The look-ahead's margin is {estimate.hold - 1:.2f} steps.",
             "Held-out error of each state entry: "
-            + " ".join(f"{error:.2g}" for error in findings.error),
+            + " ".join(f"{error:.2g}" for error in estimate.error),
         ]
     if revision:
         lines.append(

@@ -28,7 +28,9 @@ class Event(NamedTuple):
         ends_episode: Whether the episode ended with it.
         foreseen: Whether the look-ahead, and not the map, had let the agent come so far.
         steps: Real steps, for the twin.
-        mismatch: Whether the plant has stopped matching the twin.
+        from_start: Whether the backup took over before the episode's first step.
+        alarm: The epoch of an estimate that the plant has stopped matching.
+        warning: What a worker process has warned of, where its user may not be listening.
         threshold: A p_t that was set on a worker's copy of the shield.
     """
 
@@ -39,7 +41,9 @@ class Event(NamedTuple):
     ends_episode: bool = False
     foreseen: bool = False
     steps: Stretch | None = None
-    mismatch: bool = False
+    from_start: bool = False
+    alarm: int | None = None
+    warning: str = ""
     threshold: float | None = None
 
 
@@ -67,6 +71,11 @@ class FeedbackLog:
 
     def __repr__(self) -> str:
         return f"FeedbackLog({self.counts})"
+
+    @property
+    def failures(self) -> int:
+        """Crashes and timeouts in all."""
+        return len(self) - self.counts["recovered"] + self.counts["agent_crashes"]
 
     @property
     def held(self) -> int:

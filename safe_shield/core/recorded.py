@@ -1,4 +1,4 @@
-"""Turns recoveries that were recorded elsewhere into events, refusing the lot if any is malformed."""
+"""Checks what was recorded elsewhere, refusing the lot if any of it is malformed."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.feedback import Event
+from safe_shield.core.mapping import Mapping, NetworkMapping
 from safe_shield.simulation.recovery import CRASHED, OUTCOMES, RECOVERED
+from safe_shield.system import System
 
 
 def _outcome_index(outcome: Any) -> int:
@@ -18,15 +20,47 @@ def _outcome_index(outcome: Any) -> int:
     raise ValueError(f"an outcome must be true, false or one of {OUTCOMES}, got {outcome!r}")
 
 
+def without_labels(values: Any, *, flat: bool = False) -> Any:
+    """Return a DataFrame's or a Series's numbers, since a loop over one may yield its labels.
+
+    Args:
+        flat: Whether a single column stands for single values.
+    """
+    if not hasattr(values, "to_numpy"):
+        return values
+    values = values.to_numpy()
+    return values[:, 0] if flat and values.shape[1:] == (1,) else values
+
+
 def checked_rows(name: str, values: Any, size: int) -> np.ndarray:
     """Return (n, size) finite numbers as an array of our own, or say what is wrong with them."""
-    rows = np.array(values, dtype=np.float64)
+    try:
+        rows = np.array(without_labels(values), dtype=np.float64)
+    except (TypeError, ValueError) as error:
+        raise ValueError(f"{name} must be numbers, in rows of {size}: {error}") from error
     rows = rows.reshape(0, size) if rows.shape == (0,) else rows
     if rows.ndim != 2 or rows.shape[1] != size:
         raise ValueError(f"{name} must have shape (n, {size}), got {rows.shape}")
     if not np.isfinite(rows).all():
         raise ValueError(f"row {np.isfinite(rows).all(axis=1).argmin()} of {name} is not finite")
     return rows
+
+
+def require_known(system: System, mapping: Mapping, states: np.ndarray) -> None:
+    """Refuse a log that mostly lies outside the fit's range, which crashed states are in too."""
+    if isinstance(mapping, NetworkMapping) and len(states):
+        features, (low, high) = (
+            system.features_of(states[:: -(-len(states) // 1000)]),
+            mapping.scaling[:2],
+        )
+        outside = ~((features >= low) & (features <= high))
+        if outside.any(axis=1).mean() > 0.5:
+            at = int(outside.sum(axis=0).argmax())
+            raise ValueError(
+                f"the log was not added: its feature {at} runs from {features[:, at].min():.3g} to "
+                f"{features[:, at].max():.3g}, and the fit's from {low[at]:.3g} to {high[at]:.3g}. "
+                "Check the units, and the order of the columns"
+            )
 
 
 def recorded_events(
@@ -37,7 +71,7 @@ def recorded_events(
     lead_ups: Sequence[Any] | None,
 ) -> list[Event]:
     """Check the arguments of `Shield.add_recoveries`, for states of `size` numbers."""
-    states = checked_rows("states", states, size)
+    states, outcomes = checked_rows("states", states, size), without_labels(outcomes, flat=True)
     for name, values in {
         "outcomes": outcomes,
         "trajectories": trajectories,

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from safe_shield.core.map import Levels
+
 LOOSE_BOUND = 0.02
 MOST_STOPPED_AT_START = 0.1
 LEAST_FREEDOM = 0.3
@@ -137,6 +139,15 @@ class Report:
         nested = {name: kind(**fields[name]) for name, kind in parts.items() if fields.get(name)}
         whole: dict[str, Any] = {**fields, **nested, "notes": tuple(fields.get("notes", ()))}
         return cls(**whole)
+
+    def levels(self, threshold: float) -> Levels:
+        """Return the levels of the fitted map, whose p_t is `threshold`."""
+        stricter = (
+            self.resumed.threshold if self.resumed and self.resumed.threshold > self.threshold else 0.0
+        )
+        return Levels(
+            threshold, threshold if self.step_threshold is None else self.step_threshold, stricter
+        )
 
     @property
     def crash_rate(self) -> float:

@@ -1,12 +1,21 @@
-"""What a decision goes by. Each is replaced whole, so no thread sees half of a change."""
+"""The snapshot that decisions read. It never changes, so no thread sees half of a change."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_shield.beliefs.grid import Grid, look_up
+from safe_shield.core import kernels
+from safe_shield.core.map import Levels, SafetyMap, project
 from safe_shield.core.mapping import Mapping, NetworkMapping
-from safe_shield.twin.predictor import Findings
+from safe_shield.system import System
+from safe_shield.twin.estimate import Estimate
+from safe_shield.twin.predictor import Predictor
+
+Scorer = Callable[[np.ndarray], float]
 
 
 class _Decisions(NamedTuple):
@@ -26,32 +35,99 @@ class Decisions(_Decisions):
 
 
 class Guidance(NamedTuple):
-    """What a worker's copy needs besides, in order to look ahead. The levels are those of `Rules`."""
+    """What a worker's copy needs besides: the twin, all the levels, and what holds after an alarm."""
 
-    findings: Findings | None
-    gate: float
-    step_threshold: float
-    resume_threshold: float
+    estimate: Estimate | None
+    levels: Levels
+    fallback: tuple[np.ndarray, Levels] | None
 
 
-class Rules(NamedTuple):
+def scorer(
+    system: System, mapping: Mapping, grid: Grid, table: np.ndarray, failed: Any = None
+) -> Scorer:
+    """Return the function from one contiguous float64 state to Γ_d, or to -1 where `failed` holds."""
+    if isinstance(mapping, NetworkMapping):
+        return kernels.scorer(mapping.packed, table, grid.cells, grid.extent, system.features, failed)
+
+    def score(state: np.ndarray) -> float:
+        if failed is not None and system.has_failed(state, False):
+            return kernels.FAILED
+        cells = grid.locate(project(system, mapping, state[None], grid.dimensions))
+        return float(look_up(table, cells)[0])
+
+    return score
+
+
+@dataclass(frozen=True, eq=False)
+class Rules:
     """The shield at one moment.
 
     Attributes:
-        score: One contiguous float64 state -> Γ_d.
-        watch: The same, but -1 where the system's `failed` holds: one call for a step.
-        wary_threshold: The p_t for a plant that has stopped matching its twin.
-        gate: The look-ahead leaves a step to the map if Γ_d stays above this.
-        step_threshold: The p_t for a state that is predicted one step ahead.
-        resume_threshold: The p_t for the rest of an episode, once there has been a recovery.
+        table: Γ_d of every cell.
+        predictor: The twin, if it is trusted.
+        fallback: The rules that hold once the plant has stopped matching the twin of this `epoch`.
+        score, watch: From `scorer`, without the system's `failed` and with it.
     """
 
+    system: System
     mapping: Mapping
+    grid: Grid
     table: np.ndarray
-    score: Callable[[np.ndarray], float]
-    watch: Callable[[np.ndarray], float]
-    threshold: float
-    wary_threshold: float
-    gate: float
-    step_threshold: float
-    resume_threshold: float
+    levels: Levels
+    predictor: Predictor | None = None
+    fallback: "Rules | None" = None
+    epoch: int = 0
+    score: Scorer = field(init=False)
+    watch: Scorer = field(init=False)
+
+    def __post_init__(self) -> None:
+        parts = (self.system, self.mapping, self.grid, self.table)
+        vars(self).update(score=scorer(*parts), watch=scorer(*parts, self.system.failed))
+
+    @classmethod
+    def of(cls, system: System, source: SafetyMap) -> "Rules":
+        """Return the rules of a map as it is now."""
+        beliefs = source.beliefs
+        return cls(system, source.mapping, beliefs.grid, beliefs.fused[:, 0].copy(), source.levels)
+
+    @property
+    def threshold(self) -> float:
+        return self.levels.threshold
+
+    @property
+    def resume_threshold(self) -> float:
+        return max(self.levels.threshold, self.levels.resume_threshold)
+
+    def project(self, states: np.ndarray) -> np.ndarray:
+        """Ψ of (n, state size) states."""
+        return project(self.system, self.mapping, states, self.grid.dimensions)
+
+    def safety(self, states: np.ndarray) -> np.ndarray:
+        """Γ_d of (n, state size) states."""
+        return look_up(self.table, self.grid.locate(self.project(states)))
+
+    def cautious(self, starts: np.ndarray, highest: float) -> "Rules":
+        """Return the rules with p_t halfway to the `highest` Γ_d, but well below that of the starts."""
+        room = float(np.quantile(self.safety(starts), 0.25)) - self.threshold
+        raised = min((self.threshold + highest) / 2, self.threshold + 0.75 * room)
+        levels = self.levels._replace(threshold=max(float(raised), self.threshold))
+        return Rules(self.system, self.mapping, self.grid, self.table, levels)
+
+    def with_threshold(self, threshold: float | None) -> "Rules":
+        """Return the rules under a p_t of the user's, if there is one. It outlasts an alarm."""
+        if threshold is None:
+            return self
+        fallback = self.fallback and self.fallback.with_threshold(threshold)
+        return dataclasses.replace(self, levels=self.levels.given(threshold), fallback=fallback)
+
+    def __reduce__(self) -> tuple[Any, ...]:  # Neither compiled code nor a simulator can travel.
+        return Rules, (
+            self.system,
+            self.mapping,
+            self.grid,
+            self.table,
+            self.levels,
+            None,
+            self.fallback,
+            self.epoch,
+        )

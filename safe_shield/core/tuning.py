@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from safe_shield.background import breathe
+from safe_shield.background import yield_to_caller
 from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
 
 _BATCH, _HARD, _HARD_SEARCHES, _HARD_POOL = 256, 50, 8, 20_000
@@ -66,5 +66,5 @@ def tuned(
             first += 0.1 * (slope - first)
             second += 0.01 * (slope * slope + 1e-20 - second)
             part -= rate * first / (np.sqrt(second / (1 - 0.99**step)) + 1e-8)
-        breathe()
+        yield_to_caller()
     return NetworkMapping(layers, mapping.scaling, mapping.squash)

@@ -164,10 +164,14 @@ class ExplorationBenchmark:
         ]
         return np.array(outcomes, int) == RECOVERED
 
-    def run(self, shield: Shield, *, adapt: bool, look_ahead: bool = False) -> Score:
+    def run(
+        self, shield: Shield, *, adapt: bool, look_ahead: bool = False, deadline: float | None = None
+    ) -> Score:
         """Fly the episodes in order under `SafetySupervisorWrapper`. A vetoed action is not granted."""
         crashed, granted = np.zeros(len(self._seeds), bool), np.zeros(len(self._seeds), int)
-        env = SafetySupervisorWrapper(self._make_env(), shield, adapt=adapt, look_ahead=look_ahead)
+        env = SafetySupervisorWrapper(
+            self._make_env(), shield, adapt=adapt, look_ahead=look_ahead, deadline=deadline
+        )
         with contextlib.closing(env):
             for episode, (seed, actions) in enumerate(zip(self._seeds, self._actions, strict=True)):
                 env.reset(seed=seed)

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core.map import SafetyMap
 from safe_shield.core.mapping import NetworkMapping
+from safe_shield.core.rules import Rules
 from safe_shield.files.container import replacing
 from safe_shield.found import FoundController, FoundFeatures, FoundRecovered
 from safe_shield.version import __version__
@@ -52,8 +52,8 @@ class _Graph:
         self.outputs.append(helper.make_tensor_value_info(name, kind, ["n", *shape]))
 
 
-def _add_safety(graph: _Graph, shield: SafetyMap, mapping: NetworkMapping, table: np.ndarray) -> None:
-    grid, (low, high, mean, gain) = shield.beliefs.grid, mapping.scaling
+def _add_safety(graph: _Graph, rules: Rules, mapping: NetworkMapping, table: np.ndarray) -> None:
+    grid, (low, high, mean, gain) = rules.grid, mapping.scaling
     known = graph.all_within("features", low, high)
     values = graph("Mul", graph("Sub", "features", mean), gain)
     for depth, (weights, bias) in enumerate(mapping.layers):
@@ -83,10 +83,9 @@ def _add_backup(graph: _Graph, controller: FoundController) -> None:
         graph.output("action", clipped, TensorProto.FLOAT, limits[0].size)
 
 
-def export_shield(shield: SafetyMap, path: str | os.PathLike[str]) -> None:
+def export_rules(rules: Rules, path: str | os.PathLike[str]) -> None:
     """Write the map as adapted so far, with any backup that the fit found."""
-    system, rules = shield.system, shield.rules
-    mapping = rules.mapping
+    system, mapping = rules.system, rules.mapping
     if not isinstance(mapping, NetworkMapping):
         raise ValueError(
             "a shield with a CustomMapping cannot be exported: that is Python code, and an ONNX "
@@ -101,9 +100,9 @@ def export_shield(shield: SafetyMap, path: str | os.PathLike[str]) -> None:
     )
     table[~is_open] = np.minimum(table[~is_open], highest_closed)
     graph = _Graph()
-    _add_safety(graph, shield, mapping, table)
+    _add_safety(graph, rules, mapping, table)
     metadata = {"threshold": repr(float(rules.threshold)), "settle_steps": str(system.settle_steps)}
-    metadata["resume_threshold"] = repr(float(max(rules.threshold, rules.resume_threshold)))
+    metadata["resume_threshold"] = repr(float(rules.resume_threshold))
     if isinstance(system.controller, FoundController):
         _add_backup(graph, system.controller)
     if isinstance(held := system.recovered, FoundRecovered):

@@ -1,13 +1,16 @@
 """Telling whether a shield file was fitted for the system that it is loaded with."""
 
 import contextlib
+import dataclasses
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.errors import BadSystemError, ShieldFileError, warn
+from safe_shield.access import find_state, is_mujoco, joint_state, restore_state
+from safe_shield.errors import BadSystemError, ShieldFileError, ShieldWarning, warn
 from safe_shield.simulation.noise import GlobalNoise
+from safe_shield.simulation.side_effects import warn_of_side_effects
 from safe_shield.system import PlantView, System, find_layer
 
 
@@ -33,9 +36,23 @@ class Identity(NamedTuple):
 def name_and_size(system: System) -> tuple[str, int]:
     """Return the system's name and the size of its state."""
     with GlobalNoise(0), contextlib.closing(system.make_env()) as env:
+        warn_of_side_effects(env)
         view = PlantView(system, find_layer(env, system.backup_layer))
         env.reset(seed=0)
         return system.name or type(env.unwrapped).__name__, len(view.state())
+
+
+def with_saved_reader(system: System, size: int) -> System:
+    """Return the system as it read the state when a file for states of this size was fitted."""
+    if system.get_state is find_state and system.set_state in (restore_state, None):
+        with (
+            contextlib.suppress(Exception),
+            GlobalNoise(0),
+            contextlib.closing(system.make_env()) as env,
+        ):
+            if is_mujoco(env.unwrapped) and len(find_state(env)) != size == len(joint_state(env)):
+                return dataclasses.replace(system, get_state=joint_state)
+    return system
 
 
 def first_actions(system: System, states: np.ndarray) -> np.ndarray:
@@ -70,6 +87,8 @@ def check_identity(
         found, size = name_and_size(system)
     except BadSystemError as error:
         raise ShieldFileError(f"{path} is for another system, {name!r}: {error}") from error
+    except ShieldWarning:
+        raise
     except Exception as error:
         missing = f"the simulator cannot be run ({error!r})"
     if (found, size) != (name, probes.shape[1]):

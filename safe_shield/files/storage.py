@@ -11,22 +11,22 @@ from safe_shield.beliefs.dsaf import BeliefMap, Stakes
 from safe_shield.beliefs.grid import Grid
 from safe_shield.beliefs.prior import TrainingBeliefs
 from safe_shield.core.feedback import COUNTERS
-from safe_shield.core.learning import LearningShield
 from safe_shield.core.map import Landmarks
 from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
 from safe_shield.core.report import Report
 from safe_shield.errors import ShieldFileError, warn
 from safe_shield.files import container
 from safe_shield.files.container import Arrays, shaped
-from safe_shield.files.identity import Identity, check_identity
+from safe_shield.files.identity import Identity, check_identity, with_saved_reader
 from safe_shield.files.networks import network_arrays, read_network
 from safe_shield.files.twin_storage import describe_twin, restore_twin
 from safe_shield.found import found_parts, with_found_parts
 from safe_shield.settings import Settings
+from safe_shield.simulation.replay_checks import HIDDEN
 from safe_shield.system import System
 from safe_shield.version import __version__
 
-AnyShield = TypeVar("AnyShield", bound=LearningShield)
+AnyShield = TypeVar("AnyShield", bound=Any)
 
 _BELIEFS = ("prior", "support", "evidence", "feedback", "fused")
 _TRAINING = ("features", "cells", "labels", "beliefs")
@@ -38,8 +38,8 @@ def _named(prefix: str, owner: Any, names: tuple[str, ...]) -> Arrays:
 
 
 def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
-    """Write all that a shield needs to decide, and to go on adapting."""
-    shield = shield.copy()  # A snapshot, which no other thread changes.
+    """Write all that a shield needs to decide, and to go on adapting. No other thread may use it."""
+    adaptation = shield.adaptation
     system, log, training = shield.system, shield.feedback, shield.beliefs.training
     arrays = {
         "probes.states": shield.probes,
@@ -49,7 +49,7 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
         "log.rows": log.ring,
         "log.trajectories": np.concatenate([shield.probes[:0], *log.trajectories]),
         "log.lengths": np.array([len(states) for states in log.trajectories], dtype=np.int64),
-        "log.unreplayed": np.array(shield.unreplayed).reshape(-1, shield.state_size + 1),
+        "log.unreplayed": np.array(adaptation.unreplayed).reshape(-1, shield.state_size + 1),
         **_named("beliefs", shield.beliefs, _BELIEFS),
         **_named("training", training, _TRAINING),
         **_named("process", training and training.process, _PROCESS),
@@ -57,7 +57,7 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
     }
     access, found = found_parts(system)
     network = None
-    if isinstance(mapping := shield.mapping, NetworkMapping):
+    if isinstance(mapping := shield.maps[-1].mapping, NetworkMapping):
         network = {"squash": mapping.squash}
         arrays |= network_arrays("network", mapping)
     description = {
@@ -68,13 +68,15 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
         "settings": shield.settings.as_dict(),
         "network": network,
         "stakes": vars(shield.beliefs.stakes),
-        "threshold": shield.chosen_threshold,
-        "threshold_is_given": shield.threshold_is_given,
+        "threshold": shield.threshold,
+        "fitted_threshold": shield.fitted.levels.threshold,
+        "threshold_is_given": shield.given_threshold is not None,
         "report": shield.report and dataclasses.asdict(shield.report),
         "counts": log.counts,
-        "waiting": shield.waiting,
+        "waiting": adaptation.waiting,
         "updates": shield.updates,
-        "access": access,
+        "access": access
+        | {"hidden": bool(shield.report) and any(HIDDEN in n for n in shield.report.notes)},
         "twin": describe_twin(shield, arrays),
     }
     container.write(path, description, arrays | found)
@@ -98,28 +100,39 @@ def load_shield(
         )
     try:
         system = with_found_parts(system, description.get("access", {}), arrays)
+        if description.get("access", {}).get("joints", True):
+            system = with_saved_reader(system, arrays["probes.states"].shape[1])
         shield = _rebuild(description, arrays, system, mapping, kind)
         features, actions, points = (arrays[f"probes.{n}"] for n in ("features", "actions", "points"))
         name = description["system"]
     except (KeyError, IndexError, TypeError, ValueError) as error:
         raise ShieldFileError(f"{path} is corrupt: its parts do not fit ({error!r})") from error
     missing = check_identity(path, system, name, shield.probes, features, actions)
+    if shield.revision and "fitted.evidence" not in arrays:  # Version 2 held it for one map only.
+        shield.adaptation.recount(system, shield.fitted)
     if mapping is not None and not np.allclose(shield.project(shield.probes), points, equal_nan=True):
         raise ShieldFileError(f"{path} was fitted with another mapping than the one given")
     if (twin := shield.twin) is not None and missing:
-        twin.give_up(missing)
+        twin.problem = missing
+        kept = "the map that the twin had revised" if shield.revision else "its map"
+        warn(
+            f"there is no twin, since {missing}. The shield decides by {kept}, as saved, and cannot "
+            "notice a change of the plant"
+        )
     elif missing:
         warn(f"{missing}, so {path} could not be checked against it")
-    elif (
-        twin is not None
-        and twin.findings
-        and twin.findings.model.parameters.keys() != system.parameters.keys()
-    ):
+    elif twin and twin.estimate and twin.estimate.model.parameters.keys() != system.parameters.keys():
         warn(f"{path} was saved with other parameters; its twin identifies the plant again")
-        twin.findings = shield.revised_for = None
-        twin.tally.fitted_at, twin.tally.alarmed = 0, False
+        twin.estimate, twin.counts.fitted_at, shield.learner.revised = None, 0, None
+    shield.publish()
     shield.prepare()
     return shield
+
+
+def _fitted_threshold(description: dict[str, Any]) -> float:
+    if "fitted_threshold" in description:
+        return float(description["fitted_threshold"])
+    return float(((description.get("twin") or {}).get("fitted") or description)["threshold"])
 
 
 def _rebuild(
@@ -155,7 +168,7 @@ def _rebuild(
         mapping,
         beliefs,
         settings,
-        threshold=float(description["threshold"]),
+        threshold=_fitted_threshold(description),
         probes=arrays["probes.states"],
         origin=description["origin"],
         report=description["report"] and Report.from_fields(description["report"]),
@@ -164,13 +177,14 @@ def _rebuild(
             description["system"], arrays["probes.actions"], description.get("env_id", "")
         ),
     )
-    shield.updates, shield.waiting = int(description["updates"]), description["waiting"]
-    shield.unreplayed.extend(arrays["log.unreplayed"])
+    adaptation = shield.adaptation
+    adaptation.updates, adaptation.waiting = int(description["updates"]), description["waiting"]
+    adaptation.unreplayed.extend(arrays["log.unreplayed"])
     log = shield.feedback
     log.counts = {name: int(description["counts"][name]) for name in COUNTERS}
     log.ring = arrays["log.rows"]
     log.trajectories.extend(np.split(arrays["log.trajectories"], np.cumsum(arrays["log.lengths"]))[:-1])
-    shield.threshold_is_given = description.get("threshold_is_given", shield.threshold_is_given)
+    if description.get("threshold_is_given"):
+        shield.given_threshold = float(description["threshold"])
     restore_twin(shield, description.get("twin"), arrays)
-    shield.publish()
     return shield

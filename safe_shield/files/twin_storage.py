@@ -1,122 +1,218 @@
 """The twin, and what it has done to the map, as a description and named arrays, and back."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import Stakes
-from safe_shield.core.learning import LearningShield
+from safe_shield.beliefs.dsaf import BeliefMap, Stakes
+from safe_shield.beliefs.thresholds import strictest_threshold
+from safe_shield.core.learner import Revised
+from safe_shield.core.map import SafetyMap
 from safe_shield.core.mapping import NetworkMapping
-from safe_shield.core.revision import Prior, Revision
+from safe_shield.core.revision import Revision
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.files.networks import network_arrays, read_network
+from safe_shield.twin.estimate import Estimate, Trust
+from safe_shield.twin.experience import Counts, Experience
+from safe_shield.twin.margin import Recovery
 from safe_shield.twin.memory import Window
 from safe_shield.twin.model import LEAD, MAX_DELAY, Model
-from safe_shield.twin.predictor import Findings
-from safe_shield.twin.twin import Tally, Twin
 
-_PER_ENTRY = ("error", "scale", "margin", "tolerance")
-_SCALARS = ("step_seconds", "rollout_seconds", "trusted", "hold")
-_LESSONS = ("lessons.failures", "lessons.successes")
+_PER_ENTRY = ("error", "scale")
+_IN_PAIRS = ("tolerance", "familiar")
+_SCALARS = ("epoch", "roughness", "hold", "step_seconds", "rollout_seconds")
+_LEAD_UPS = ("lessons.failures", "lessons.successes")
+_BELIEFS = ("prior", "support", "evidence", "feedback", "fused")
+_LEAD_OF_VERSION_2 = 12
 
 
-def _describe_findings(prefix: str, findings: Findings | None, arrays: Arrays) -> dict[str, Any] | None:
-    if findings is None:
+def _describe_estimate(prefix: str, estimate: Estimate | None, arrays: Arrays) -> dict[str, Any] | None:
+    if estimate is None:
         return None
-    model = findings.model
-    arrays |= {f"{prefix}.{name}": getattr(findings, name) for name in (*_PER_ENTRY, "rest")}
+    model = estimate.model
+    arrays |= {f"{prefix}.{name}": getattr(estimate, name) for name in (*_PER_ENTRY, *_IN_PAIRS, "rest")}
     arrays |= {f"{prefix}.gain": model.gain, f"{prefix}.residual": model.residual}
-    scalars = {name: getattr(findings, name) for name in _SCALARS}
+    arrays |= {f"{prefix}.usual_starts": estimate.starts, f"{prefix}.response": model.response}
+    scalars = {name: getattr(estimate, name) for name in _SCALARS} | {"trust": estimate.trust.name}
     return scalars | {"parameters": model.parameters, "lag": model.lag, "delay": model.delay}
 
 
-def read_findings(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> Findings | None:
-    """Rebuild findings, checking all that the compiled kernels take on trust."""
+def read_estimate(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> Estimate | None:
+    """Rebuild an estimate, checking all that the compiled kernels take on trust."""
     if saved is None:
         return None
     size, commands = arrays["probes.states"].shape[1], len(arrays[f"{prefix}.rest"])
-    residual = arrays[f"{prefix}.residual"]
+    residual, inputs = arrays[f"{prefix}.residual"], 1 + commands + 2 * size
     if len(residual):
-        shaped(arrays, f"{prefix}.residual", 1 + commands + 2 * size, 2 + size)
+        factors = shaped(arrays, f"{prefix}.residual", max(len(residual), inputs), 2 + size)[inputs:, :2]
+        if not np.isin(factors, np.arange(inputs)).all():
+            raise ValueError(f"{prefix}.residual names an input that there is not")
+    if len(response := arrays[f"{prefix}.response"]):
+        shaped(arrays, f"{prefix}.response", 4, commands)
     if not (0 <= saved["delay"] <= MAX_DELAY and 0 <= saved["lag"] < 1):
         raise ValueError(f"{prefix} has a lag or a delay out of range")
-    per_entry: dict[str, Any] = {name: shaped(arrays, f"{prefix}.{name}", size) for name in _PER_ENTRY}
-    gain = shaped(arrays, f"{prefix}.gain", commands)
-    return Findings(
-        Model(saved["parameters"], gain, saved["lag"], saved["delay"], residual),
+    gain, starts = shaped(arrays, f"{prefix}.gain", commands), f"{prefix}.usual_starts"
+    fields: dict[str, Any] = {name: saved[name] for name in _SCALARS}
+    fields |= {name: shaped(arrays, f"{prefix}.{name}", size) for name in _PER_ENTRY}
+    fields |= {name: shaped(arrays, f"{prefix}.{name}", 2, size) for name in _IN_PAIRS}
+    return Estimate(
+        Model(saved["parameters"], gain, saved["lag"], saved["delay"], residual, response),
+        Trust[saved["trust"]],
         rest=arrays[f"{prefix}.rest"],
-        **per_entry,
-        **{name: saved[name] for name in _SCALARS},
+        starts=shaped(arrays, starts, max(len(arrays[starts]), 1), size),
+        **fields,
     )
 
 
-def describe_twin(shield: LearningShield, arrays: Arrays) -> dict[str, Any] | None:
+def _pack_windows(prefix: str, windows: list[Window], size: int) -> Arrays:
+    width = windows[0].commands.shape[1] if windows else 0
+    states = pack_paths(f"{prefix}.states", (each.states for each in windows), size)
+    return states | pack_paths(f"{prefix}.commands", (each.commands for each in windows), width)
+
+
+def _unpack_windows(prefix: str, arrays: Arrays, size: int, width: int) -> list[Window]:
+    parts = (
+        unpack_paths(f"{prefix}.states", arrays, size),
+        unpack_paths(f"{prefix}.commands", arrays, width),
+    )
+    windows = [Window(*each) for each in zip(*parts, strict=True)]
+    if any(len(commands) != LEAD + len(states) - 1 for states, commands, _ in windows):
+        raise ValueError(f"{prefix}.commands should have a row for each step")
+    return windows
+
+
+def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
     """Return the description of a shield's twin, and add its arrays to `arrays`."""
-    if (twin := shield.twin) is None:
+    size = shield.state_size
+    if (learner := shield.learner) is None:
         return None
-    arrays["twin.starts"] = np.reshape(twin.starts, (-1, shield.state_size))
-    size, width = (
-        shield.state_size,
-        twin.windows[0].commands.shape[1]
-        if twin.windows
-        else twin.habits[0].shape[1]
-        if twin.habits
-        else 0,
-    )
-    arrays |= pack_paths("twin.states", (window.states for window in twin.windows), size)
-    arrays |= pack_paths("twin.commands", (window.commands for window in twin.windows), width)
+    twin, revised, fitted = learner.twin, learner.standing, shield.fitted
+    twin.answer_alarm()
+    arrays |= _pack_windows("twin", twin.windows, size)
+    arrays |= _pack_windows("recoveries", [each.steps for each in twin.experience.recoveries], size)
+    arrays |= pack_paths("twin.habits", twin.habits, twin.habits[0].shape[1] if twin.habits else 0)
+    arrays["twin.starts"] = np.reshape(twin.starts, (-1, size))
     arrays["twin.held_out"] = np.array([window.held_out for window in twin.windows], bool)
-    arrays |= pack_paths("twin.habits", twin.habits, width)
-    for name, lead_ups in zip(_LESSONS, shield.lessons, strict=True):
+    results = [each[1:] for each in twin.experience.recoveries]  # An untested one's shortfall is NaN.
+    arrays["recoveries.results"] = np.array(results, float).reshape(-1, 3)
+    for name, lead_ups in zip(_LEAD_UPS, shield.adaptation.lead_ups, strict=True):
         arrays |= pack_paths(name, lead_ups, size)
-    if (prior := shield.fitted_prior) is not None:
-        arrays |= {"fitted.prior": prior.beliefs, "fitted.support": prior.support}
-        if isinstance(prior.mapping, NetworkMapping):
-            arrays |= network_arrays("fitted.network", prior.mapping)
+    if revised is not None:
+        arrays |= {f"fitted.{name}": getattr(fitted.beliefs, name) for name in _BELIEFS}
+        if isinstance(fitted.mapping, NetworkMapping):
+            arrays |= network_arrays("fitted.network", fitted.mapping)
     return {
-        "tally": vars(twin.tally),
+        "counts": vars(twin.counts),
+        "handovers": learner.handovers,
         "status": twin.status,
         "remark": twin.remark,
-        "findings": _describe_findings("twin", twin.findings, arrays),
-        "revised_for": _describe_findings("revised_for", shield.revised_for, arrays),
-        "revision": shield.revision and vars(shield.revision),
-        "fitted": prior and {"stakes": vars(prior.stakes), "threshold": prior.threshold},
-        "wary": shield.wary,
+        "estimate": _describe_estimate("twin", twin.estimate, arrays),
+        "basis": _describe_estimate("revised_for", revised and revised.basis, arrays),
+        "revision": revised and vars(revised.record),
+        "fitted": revised and {"stakes": vars(fitted.beliefs.stakes)},
     }
 
 
-def restore_twin(shield: LearningShield, saved: dict[str, Any] | None, arrays: Arrays) -> None:
-    """Undo `describe_twin`."""
-    if saved is None:
-        return
-    shield.twin = twin = Twin(shield.system)
-    twin.tally, twin.remark = Tally(**saved["tally"]), saved["remark"]
-    twin.findings, twin.starts = (
-        read_findings("twin", saved["findings"], arrays),
+def upgraded(saved: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
+    """Return a twin's description and arrays as format version 3 has them."""
+    if "counts" in saved:
+        return saved, arrays
+    tally, arrays, size = saved["tally"], dict(arrays), arrays["probes.states"].shape[1]
+
+    seen = np.concatenate([arrays["twin.states.rows"], arrays["twin.starts"]])
+    seen = seen if len(seen) else arrays["probes.states"]
+
+    def estimate(prefix: str, old: dict[str, Any] | None) -> dict[str, Any] | None:
+        if old is None:
+            return None
+        # A twin that was taught by a log alone has seen no start, and the log's first state stands in.
+        arrays[f"{prefix}.usual_starts"] = (
+            arrays["twin.starts"][-32:] if len(arrays["twin.starts"]) else seen[:1]
+        )
+        arrays[f"{prefix}.response"] = np.empty((0, 0))
+        arrays[f"{prefix}.familiar"] = np.array([seen.min(axis=0), seen.max(axis=0)])
+        inexact = bool(arrays[f"{prefix}.margin"].any())
+        floor = (0.08 if inexact else 0.005) * arrays[f"{prefix}.scale"]
+        tolerance = np.maximum(shaped(arrays, f"{prefix}.tolerance", size), floor)
+        arrays[f"{prefix}.tolerance"] = np.array([tolerance, inexact * tolerance / 4])
+        trusted, untrusted = (
+            (Trust.UNRECOVERABLE, Trust.CHANGED) if saved["wary"] else (Trust.TRUSTED, Trust.LEARNING)
+        )
+        trust = trusted if old["trusted"] else untrusted
+        return old | {
+            "trust": trust.name,
+            "epoch": 1,
+            "roughness": float(inexact),
+            "hold": old["hold"] + 1.5 * inexact,
+        }
+
+    # Actuators begin at a window's first command, so more copies of that change nothing.
+    width = arrays["twin.commands.rows"].shape[1]
+    padding = ((LEAD - _LEAD_OF_VERSION_2, 0), (0, 0))
+    padded = [np.pad(each, padding, "edge") for each in unpack_paths("twin.commands", arrays, width)]
+    arrays |= pack_paths("twin.commands", padded, width) | _pack_windows("recoveries", [], size)
+    arrays["recoveries.results"] = np.empty((0, 3))
+    counts = {
+        field.name: tally.get(field.name, tally["windows"]) for field in dataclasses.fields(Counts)
+    }
+    current, basis = estimate("twin", saved["findings"]), estimate("revised_for", saved["revised_for"])
+    news = {"counts": counts, "handovers": tally["handovers"], "estimate": current, "basis": basis}
+    return saved | news, arrays
+
+
+def _read_experience(counts: dict[str, int], arrays: Arrays, estimate: Estimate | None) -> Experience:
+    size = arrays["probes.states"].shape[1]
+    widths = [
+        arrays[f"{name}.rows"].shape[1]
+        for name in ("twin.commands", "twin.habits", "recoveries.commands")
+    ]
+    width = len(estimate.rest) if estimate else max(widths)
+    windows, recoveries = (_unpack_windows(name, arrays, size, width) for name in ("twin", "recoveries"))
+    held_out, results = arrays["twin.held_out"].tolist(), arrays["recoveries.results"].tolist()
+    return Experience(
+        Counts(**counts),
+        [window._replace(held_out=held) for window, held in zip(windows, held_out, strict=True)],
+        [
+            Recovery(steps, bool(recovered), int(number), None if np.isnan(shortfall) else shortfall)
+            for steps, (recovered, number, shortfall) in zip(recoveries, results, strict=True)
+        ],
         [*arrays["twin.starts"]],
+        unpack_paths("twin.habits", arrays, width),
     )
-    size, width = (
-        shield.state_size,
-        len(twin.findings.rest) if twin.findings else arrays["twin.commands.rows"].shape[1],
-    )
-    parts = unpack_paths("twin.states", arrays, size), unpack_paths("twin.commands", arrays, width)
-    twin.windows = [Window(*each) for each in zip(*parts, arrays["twin.held_out"].tolist(), strict=True)]
-    if any(len(commands) != LEAD + len(states) - 1 for states, commands, _ in twin.windows):
-        raise ValueError("twin.commands should have a row for each step")
-    twin.habits = unpack_paths("twin.habits", arrays, width)
-    for name, lead_ups in zip(_LESSONS, shield.lessons, strict=True):
+
+
+def restore_twin(shield: Any, saved: dict[str, Any] | None, arrays: Arrays) -> None:
+    """Undo `describe_twin`, for a shield that holds the file's deciding map as its fitted one."""
+    if saved is None:
+        log = shield.feedback.arrays()  # Of the failures so far, only their last states are known.
+        shield.adaptation.lead_ups[False].extend(log["state"][log["outcome"] != "recovered", None])
+        return
+    (saved, arrays), twin, size = upgraded(saved, arrays), shield.start_twin(), shield.state_size
+    twin.follow(read_estimate("twin", saved["estimate"], arrays))
+    twin.remark = saved["remark"]
+    twin.experience = _read_experience(saved["counts"], arrays, twin.estimate)
+    for name, lead_ups in zip(_LEAD_UPS, shield.adaptation.lead_ups, strict=True):
         lead_ups.extend(unpack_paths(name, arrays, size))
-    shield.revised_for = read_findings("revised_for", saved["revised_for"], arrays)
-    shield.revision, shield.wary = saved["revision"] and Revision(**saved["revision"]), saved["wary"]
-    if fitted := saved["fitted"]:
-        cells = shield.beliefs.grid.size
-        beliefs, support = (
-            shaped(arrays, "fitted.prior", cells, 3),
-            shaped(arrays, "fitted.support", cells),
-        )
-        mapping = shield.mapping
-        if isinstance(mapping, NetworkMapping):
-            mapping = read_network("fitted.network", arrays, shield.settings, mapping.squash)
-        shield.fitted_prior = Prior(
-            beliefs, support, Stakes(**fitted["stakes"]), fitted["threshold"], mapping
-        )
+    shield.learner.handovers = saved["handovers"]
+    if saved["revision"] and (basis := read_estimate("revised_for", saved["basis"], arrays)):
+        deciding, record = shield.fitted, Revision(**saved["revision"])
+        shield.fitted = _fitted_map(shield, Stakes(**saved["fitted"]["stakes"]), arrays)
+        if saved.get("wary"):  # Version 2 kept a revised map after an alarm, under a higher p_t.
+            table = deciding.beliefs.fused[:, 0]
+            raised = min((record.threshold + table.max()) / 2, strictest_threshold(table))
+            record = dataclasses.replace(record, threshold=max(float(raised), record.threshold))
+        deciding.levels = record.levels(deciding.levels)
+        shield.learner.revised = Revised(deciding, record, basis)
+
+
+def _fitted_map(shield: Any, stakes: Stakes, arrays: Arrays) -> SafetyMap:
+    mapping, like = shield.fitted.mapping, shield.fitted.beliefs
+    if isinstance(mapping, NetworkMapping):
+        mapping = read_network("fitted.network", arrays, shield.settings, mapping.squash)
+    names = [name for name in _BELIEFS if f"fitted.{name}" in arrays]
+    parts: dict[str, Any] = {
+        name: shaped(arrays, f"fitted.{name}", *getattr(like, name).shape) for name in names
+    }
+    beliefs = BeliefMap.start(like.grid, like.settings, stakes, parts["prior"], parts["support"])
+    return SafetyMap(mapping, dataclasses.replace(beliefs, **parts), shield.fitted.levels)

@@ -7,11 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.beliefs.grid import Grid, look_up
+from safe_shield.beliefs.grid import Grid
 from safe_shield.beliefs.thresholds import towards_rest
-from safe_shield.core import kernels
-from safe_shield.core.mapping import Mapping, NetworkMapping
+from safe_shield.core.mapping import Mapping
 from safe_shield.core.report import Resumed
+from safe_shield.core.rules import scorer
 from safe_shield.discovery.trials import hold
 from safe_shield.evaluation.statistics import trials_needed, upper_bound
 from safe_shield.simulation.explorer import draw_actions, extreme_actions, uniform_actions
@@ -37,15 +37,7 @@ class Rule:
 
     def scorer(self, system: System) -> Callable[[np.ndarray], float]:
         """Return the function from one state to its Γ_d."""
-        if isinstance(self.mapping, NetworkMapping):
-            return kernels.scorer(
-                self.mapping.packed, self.table, self.grid.cells, self.grid.extent, system.features
-            )
-
-        def score(state: np.ndarray) -> float:
-            return float(look_up(self.table, self.grid.locate(self.mapping(system, state[None])))[0])
-
-        return score
+        return scorer(system, self.mapping, self.grid, self.table)
 
 
 class _Flights:

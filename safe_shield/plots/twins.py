@@ -5,25 +5,25 @@ from matplotlib.figure import Figure
 
 from safe_shield.plots.style import COLOURS, panels
 from safe_shield.shield import Shield
-from safe_shield.twin.identification import spread
-from safe_shield.twin.workshop import Workshop
+from safe_shield.twin.model import spread
+from safe_shield.twin.simulators import Simulators
 
 
 def plot_twin(shield: Shield) -> Figure:
     """Draw the twin's error on held-out steps beside the simulator's, and each estimate in its range."""
     twin = shield.twin
-    if twin is None or (findings := twin.findings) is None:
+    if twin is None or (found := twin.estimate) is None:
         raise ValueError(
             "this shield has no twin that has seen real steps; run it, or use add_transitions"
         )
     declared, entries = shield.system.parameters, np.arange(shield.state_size)
     figure, (row,) = panels(1, 1 + bool(declared), 5.2, 3.6)
-    bars = {"twin": findings.error}
+    bars = {"twin": found.error}
     if not twin.problem and (windows := [w for w in twin.windows if w.held_out] or twin.windows):
-        shop = Workshop(shield.system)  # The twin's own may be at work in another thread.
-        bars = {"nominal simulator": spread(shop.errors(shop.nominal, windows))} | bars
+        simulators = Simulators(shield.system)  # The twin's own may be at work in another thread.
+        bars = {"nominal simulator": spread(simulators.errors(simulators.nominal, windows))} | bars
     for place, (name, error) in enumerate(bars.items()):
-        shift, share = 0.4 * place - 0.2 * (len(bars) - 1), np.maximum(error / findings.scale, 1e-6)
+        shift, share = 0.4 * place - 0.2 * (len(bars) - 1), np.maximum(error / found.scale, 1e-6)
         row[0].bar(entries + shift, share, 0.4, color=COLOURS[name != "twin"], label=name)
     row[0].set(
         yscale="log",

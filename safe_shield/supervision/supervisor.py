@@ -1,6 +1,8 @@
 """The supervisor: the one place that decides who is in control."""
 
-import gc
+import enum
+import math
+import time
 from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -9,16 +11,29 @@ import numpy as np
 
 from safe_shield.beliefs.dsaf import VOUCHED_STATES
 from safe_shield.core.feedback import Event
-from safe_shield.core.learning import LearningShield
-from safe_shield.errors import BadSystemError, is_finite, require_choice, warn
+from safe_shield.core.rules import Rules
+from safe_shield.errors import BadSystemError, is_finite, require_choice, require_number, warn
+from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import OUTCOMES, RECOVERED, Attempt
-from safe_shield.supervision.lookout import Lookout
-from safe_shield.supervision.trail import Trail, kept
+from safe_shield.supervision import safety_filter
+from safe_shield.supervision.monitor import ALARM_STEPS, Monitor
+from safe_shield.supervision.trail import Applied, Trail, kept
+from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.predictor import Predictor
-from safe_shield.twin.twin import warn_of_change
+from safe_shield.twin.twin import CHANGED
 
-_STALE: Any = None  # In place of rules, so that the next decision fetches them.
-_STOPPED_EPISODES = 20  # So many in a row without one step for the agent earn a warning.
+_PATIENCE = 20  # Hand-overs in a row before a first step, or with no look-ahead, that earn a warning.
+_STRETCH = 100  # Steps after which the twin gets them, even in the middle of an episode.
+
+
+class Phase(enum.Enum):
+    """Who is in control, and why. docs/running.md has the table of transitions."""
+
+    STARTING = "no state has been seen since reset"
+    AGENT = "the agent acts"
+    RECOVERING = "the backup acts, and the outcome is open"
+    HOLDING = "the backup has recovered, and acts until the state is open"
+    LOST = "the backup acts until reset, after a crash or a timeout"
 
 
 class Decision(NamedTuple):
@@ -43,10 +58,12 @@ class Driver(NamedTuple):
     Attributes:
         send: Gets the events, in place of the shield and its background thread.
         resumes: Whether the agent goes on after a recovery. If not, that need not end in an open state.
+        warn: Gets the warnings.
     """
 
     send: Callable[[Event], None]
     resumes: bool
+    warn: Callable[[str], None] = warn
 
 
 class Supervisor:
@@ -62,9 +79,12 @@ class Supervisor:
         adapt: Whether steps and outcomes go to the shield.
         look_ahead: Once the twin is trusted, veto an action only if the backup could not recover
             after it. Until then the rule stays Γ_d ≤ p_t.
+        deadline: Seconds that a decision may take. When they are spent the map decides, so that it
+            overruns by at most one call of the simulator.
         driver: For the wrapper, whose agent's actions arrive in the backup's units.
 
     Attributes:
+        phase: Who is in control.
         safety: Γ_d of the latest state.
         crashed: Whether the plant has crashed since `reset`.
         crash_count: Crashes in all.
@@ -76,41 +96,51 @@ class Supervisor:
         >>> (send_to_motors if decision.backup else send_through_wrappers)(decision.action)
     """
 
+    _state: np.ndarray  # From the first `observe` on.
+    _trail: Trail
+    _attempt: Attempt  # From the first hand-over on.
+    _handover: Event
+
     def __init__(
         self,
-        shield: LearningShield,
+        shield: Shield,
         adapt: bool = True,
         look_ahead: bool = False,
         *,
+        deadline: float | None = None,
         driver: Driver | None = None,
     ) -> None:
         require_choice("adapt", adapt, (False, True))
-        self.adapt, self._driver, self._look_ahead = adapt, driver, False
-        self.crash_count = self._stopped = 0
+        self.adapt, self.deadline, self._look_ahead = adapt, deadline, False
+        self._driven, self._driver = driver is not None, driver or Driver(self._submit, True)
+        self.crash_count = self._stopped = self._blind = 0
         self._unfinished = False  # Whether the episode has steps, and has not been counted.
+        self._twin_failed = False  # Whether its simulator has raised in this episode.
+        self._until = math.inf  # When the decision under way is due.
         self.shield, self.look_ahead = shield, look_ahead
         self.reset()
 
     @property
-    def shield(self) -> LearningShield:
+    def shield(self) -> Shield:
         """It may be replaced by another for the same system, from the next decision on."""
         return self._shield
 
     @shield.setter
-    def shield(self, shield: LearningShield) -> None:
-        if not isinstance(shield, LearningShield):
+    def shield(self, shield: Shield) -> None:
+        if not isinstance(shield, Shield):
             raise TypeError(f"shield must come from fit_shield or Shield.load, got {shield!r}")
         if self._look_ahead:
             shield.need_twin("look_ahead")
         resumed = shield.report and shield.report.resumed
-        if resumed and resumed.concern and (self._driver is None or self._driver.resumes):
+        if resumed and resumed.concern and self._driver.resumes:
             warn(f"in simulation, {resumed.concern}")
-        shield.prepare(again=self._driver is None)
-        if self._driver is None:
+        shield.users.add(self)
+        shield.prepare(again=not self._driven)
+        if not self._driven:
             shield.wake()  # Starts its threads.
-        self._shield, self._lookout, self._rules = shield, Lookout(shield), _STALE
-        self._offered: Predictor | None = None  # The twin, as the shield last had it.
-        self._doubted: Predictor | None = None  # The twin that this plant has stopped matching.
+        self._shield, self._monitor = shield, Monitor(shield.state_size)
+        self._doubted = -1  # The epoch of a twin that this plant has stopped matching.
+        self._take_rules()
 
     @property
     def look_ahead(self) -> bool:
@@ -120,23 +150,37 @@ class Supervisor:
     def look_ahead(self, value: bool) -> None:
         require_choice("look_ahead", value, (False, True))
         twin = self._shield.need_twin("look_ahead") if value else None
-        if twin is not None and not twin.trusted and (twin.problem or not self.adapt):
-            warn(f"look_ahead has no effect, since the twin is {twin.status}. The rule stays Γ_d ≤ p_t")
-        self._look_ahead, self._rules = value, _STALE
+        self._look_ahead = value
+        if twin and self._predictor is None and (twin.problem or twin.trusted or not self.adapt):
+            self._warn_of_blindness()
+
+    @property
+    def deadline(self) -> float | None:
+        return self._deadline
+
+    @deadline.setter
+    def deadline(self, value: float | None) -> None:
+        if value is not None:
+            require_number("deadline", value, 0, ends="()")
+        self._deadline = value
 
     def reset(self) -> None:
         """Begin an episode, with the agent in control. A recovery that had not ended is dropped."""
         self.end_episode()
-        self.safety, self.crashed, self._rules = 0.0, False, _STALE
+        self._shield.users.add(self)
+        if not self._driven and self._shield.rules.predictor is None:
+            self._shield.wake()  # After a fork or `close`, the background builds the simulators again.
+        self._twin_failed = False
+        self._take_rules()
+        if self._offered.epoch == self._doubted:  # In case `adapt` was off at the alarm.
+            self._send(Event(alarm=self._doubted))
+        self.phase, self.safety, self.crashed = Phase.STARTING, 0.0, False
         memory = max(self._shield.settings.data.margins) + VOUCHED_STATES
         self._history: deque[np.ndarray] = deque(maxlen=memory)  # The states that the agent reached.
-        self._trail: Trail = None  # type: ignore[assignment]  # It begins with the first state.
-        self._attempt: Attempt | None = None  # There is one for as long as the backup is in control.
-        self._handover: Event | None = None  # There is one until the recovery has ended.
-        self._applied: tuple[Any, bool, bool] | None = None  # The last step, as a `Trail` takes it.
+        self._applied: Applied | None = None  # The last decision, until its step has been seen.
         self._foreseen = False  # Whether a rollout had vouched for the latest state.
-        self._resuming = self._driver is not None and self._driver.resumes  # Or else after a hand-over.
-        self._lookout.forget()
+        self._resuming = self._driven and self._driver.resumes  # Or else after a hand-over.
+        self._monitor.check_next()
 
     def decide(self, state: Any, action: Any, *, crashed: bool = False) -> Decision:
         """Take in the plant's state and the agent's action, and say what to apply.
@@ -144,16 +188,8 @@ class Supervisor:
         Args:
             crashed: Tells of a crash that the system's `failed` cannot see in the state.
         """
-        collects = gc.isenabled()
-        gc.disable()  # A collection of the whole program's garbage can wait until the action is out.
-        try:
-            return self._decide(self.checked(state), action, crashed)
-        finally:
-            if collects:
-                gc.enable()
-
-    def _decide(self, state: np.ndarray, action: Any, crashed: bool) -> Decision:
-        recovery = self.observe(state, crashed)
+        self.start_clock()
+        recovery = self.observe(self.checked(state), crashed)
         if self.permits(action):
             return Decision(action, False, self.safety, recovery)
         if (rescue := self.backup_action()) is None:
@@ -165,16 +201,28 @@ class Supervisor:
         self._send_steps()
         self._shield.wake(wait=True)
 
+    def close(self) -> None:
+        """Let go of the twin's simulators. They are closed with the last supervisor of the shield."""
+        self._shield.release(self)
+        self._take_rules()
+
+    def __getstate__(self) -> dict[str, Any]:  # The next state that it sees fetches these again.
+        return vars(self) | dict.fromkeys(("_offered", "_rules", "_predictor"))
+
     # `decide` in its parts, for a driver that must act between them.
 
     @property
     def backup_in_control(self) -> bool:
-        return self._attempt is not None
+        return self.phase not in (Phase.AGENT, Phase.STARTING)
 
     @property
     def recovering(self) -> bool:
         """Whether a recovery has begun, and not ended."""
-        return self._handover is not None
+        return self.phase is Phase.RECOVERING
+
+    def start_clock(self) -> None:
+        """Count the deadline from now."""
+        self._until = time.perf_counter() + self._deadline if self._deadline else math.inf
 
     def checked(self, state: Any) -> np.ndarray:
         """Return a state as an array of our own, or refuse its size."""
@@ -189,13 +237,14 @@ class Supervisor:
     def observe(self, state: np.ndarray, crashed: bool = False, finished: bool = False) -> str:
         """Take in the state that the last action led to. Return the outcome if a recovery ends there."""
         crashed = self._assess(state) or crashed
-        if self._trail is None:  # The episode's first state, which no action led to.
-            self._trail, self.safety = Trail(state), 0.0 if crashed else self.safety
+        if self.phase is Phase.STARTING:  # No action led to this state.
+            self.phase, self._trail = Phase.AGENT, Trail(state)
+            self.safety = 0.0 if crashed else self.safety
             self._history.append(state)
             return ""
-        self._follow(state)
-        if self._attempt is not None:
-            return self._judge(self._attempt, state, crashed, finished)
+        self._follow(state, crashed)
+        if self.phase is not Phase.AGENT:
+            return self._judge(state, crashed, finished)
         self._history.append(state)
         if crashed:
             self.report_crash()
@@ -203,13 +252,13 @@ class Supervisor:
 
     def look(self, state: np.ndarray) -> None:
         """Take in the present state again, with no step since. It, or the shield, may have changed."""
-        if self._shield.rules is self._rules and self.has_seen(state):
+        if self._shield.rules is self._offered and self.has_seen(state):
             return
         self._assess(state := state.copy())
-        if self._attempt is not None:
-            self._attempt.show(state)
-        else:
+        if self.phase is Phase.AGENT:
             self._history[-1] = state
+        else:
+            self._attempt.show(state)
 
     def has_seen(self, state: np.ndarray) -> bool:
         """Tell whether this is the latest state."""
@@ -217,9 +266,11 @@ class Supervisor:
 
     def review(self) -> bool:
         """Hand over if the state alone calls for it. Tell whether the agent is still in control."""
-        if self._attempt is None and self.safety <= self._limit:
+        # With a look-ahead the action decides, unless the state is unknown.
+        limit = 0.0 if self._look_ahead and self._predictor else self._threshold
+        if self.phase is Phase.AGENT and self.safety <= limit:
             self._hand_over()
-        return self._attempt is None
+        return self.phase is Phase.AGENT
 
     def permits(self, action: Any) -> bool:
         """Tell whether the agent's action may be applied now. If not, the backup is in control."""
@@ -229,29 +280,34 @@ class Supervisor:
             self._hand_over()
             warn("the agent's action is not finite; it was not applied, and the backup took over")
             return False
-        if self._foresees and not self._twin_permits(action):
+        verdict = self._ask(self._predictor, action) if self._look_ahead and self._predictor else None
+        if verdict and not verdict.permitted:
             self._hand_over()
             return False
-        self._applied = (kept(action), self._driver is not None, True)
-        self._foreseen, self._stopped = self._foresees and self._lookout.vouched, 0
+        self._applied, self._stopped = Applied(kept(action), self._driven, True), 0
+        self._foreseen = bool(verdict and verdict.flown)
+        if verdict:
+            self._monitor.check_next(verdict.expected)
         return True
 
     def backup_action(self) -> Any:
         """Return the backup's action, or None if no state has been readable to steer by."""
-        action = self._attempt.action()  # type: ignore[union-attr]
-        self._applied = None if action is None else (kept(action), True, False)
+        action = self._attempt.action()
+        self._applied = None if action is None else Applied(kept(action), True, False)
         return action
 
     def give_up(self) -> str:
         """End a recovery that cannot go on, as a timeout."""
-        return self._end(self._attempt) if self._attempt is not None and self.recovering else ""
+        return self._end(Phase.LOST) if self.recovering else ""
 
     def report_crash(self) -> None:
         """Count a crash under the agent. The backup steers what is left, but that is no recovery."""
-        if self._attempt is None:
-            self.crashed, self.crash_count = True, self.crash_count + 1
+        if self.phase is Phase.AGENT:
+            self.phase, self.crashed, self.crash_count = Phase.LOST, True, self.crash_count + 1
             self._attempt = Attempt(self._shield.system, self._state)
-            self._send(Event(np.array(self._history), foreseen=self._foreseen))
+            self._send(
+                Event(np.array(self._history), foreseen=self._foreseen, steps=self._trail.cut("", False))
+            )
 
     def end_episode(self) -> None:
         """Count the episode, once, and pass its last steps on."""
@@ -261,10 +317,13 @@ class Supervisor:
 
     # The rules.
 
+    @property
+    def _threshold(self) -> float:
+        return self._rules.resume_threshold if self._resuming else self._rules.levels.threshold
+
     def _assess(self, state: np.ndarray) -> bool:
         """Score a state by the shield as it is now, and tell whether `failed` holds there."""
-        twin = self._shield.twin
-        if self._shield.rules is not self._rules or (twin and twin.predictor) is not self._offered:
+        if self._shield.rules is not self._offered:
             self._take_rules()
         self._state, self.safety = state, self._rules.watch(state)
         if failed := self.safety < 0:
@@ -272,118 +331,144 @@ class Supervisor:
         return failed
 
     def _take_rules(self) -> None:
-        """Work out what holds now. Call it when the shield, the twin or the phase changes."""
-        rules, twin = self._shield.rules, self._shield.twin
-        offered = twin.predictor if twin else None
-        doubted = offered is not None and offered is self._doubted
-        usable = offered is not None and (self._driver is not None or not offered.translator.problem)
-        self._rules, self._offered = rules, offered
-        self._predictor: Any = offered if usable and not doubted else None
-        self._foresees = self._look_ahead and self._predictor is not None
-        self._threshold = max(
-            rules.wary_threshold if doubted else rules.threshold,
-            rules.resume_threshold if self._resuming else 0.0,
-        )
-        # With a look-ahead the action decides, unless the state is unknown.
-        self._limit = 0.0 if self._foresees else self._threshold
+        self._offered = rules = self._shield.rules
+        doubted = self._twin_failed or rules.epoch == self._doubted
+        self._rules: Rules = rules.fallback if doubted and rules.fallback else rules
+        twin = None if doubted else rules.predictor  # It may be unable to tell what an action does.
+        self._predictor = twin if twin and (self._driven or not twin.translator.problem) else None
 
-    def _twin_permits(self, action: Any) -> bool:
-        place = (self._trail, self._state, self.safety)
+    def _ask(self, predictor: Predictor, action: Any) -> safety_filter.Verdict:
         try:
-            return self._lookout.permits(
-                self._predictor, self._rules, *place, action, self._driver is not None
+            past = self._trail.commands(predictor, predictor.estimate.model.lead)
+            commands = np.array([*past, predictor.command(action, self._driven)])
+            steps = safety_filter.affordable_steps(predictor, self._deadline)
+            is_open = self.safety > self._threshold
+            return safety_filter.judge(
+                self._rules, predictor, self._state, commands, is_open, steps, self._until
             )
         except Exception as error:
-            self._doubt()
-            warn(f"the look-ahead failed ({error!r}), so the action was vetoed; the map decides now")
-            return False
+            self._go_without_twin(changed=False)
+            self._driver.warn(
+                f"the look-ahead failed ({error!r}), so the action was vetoed; the map "
+                "decides this episode"
+            )
+            return safety_filter.Verdict(False)
 
-    def _doubt(self) -> None:
-        self._doubted, self._foreseen = self._predictor, False
+    def _go_without_twin(self, *, changed: bool) -> None:
+        """Fall back: until the twin knows the plant again if that has changed, or else until `reset`."""
+        self._doubted = self._rules.epoch if changed else self._doubted
+        self._twin_failed, self._foreseen = not changed, False
         self._take_rules()
+        self._assess(self._state)
 
     def _hand_over(self) -> None:
         readable = next((state for state in reversed(self._history) if is_finite(state)), None)
-        self._attempt = Attempt(self._shield.system, self._state, readable)
-        self._handover = Event(np.array(self._history), safety=self.safety, foreseen=self._foreseen)
-        self._resuming = self._driver is None or self._driver.resumes
-        self._take_rules()
-        self._lookout.forget()
-        self._stopped += not self._unfinished
-        self._unfinished = True
-        if self._stopped == _STOPPED_EPISODES:
-            self._stopped += 1
-            warn(
-                f"the shield has stopped {_STOPPED_EPISODES} episodes in a row at their first step: "
-                f"the start state's Γ_d is {self.safety:.4g}, and the threshold is "
-                f"{self._threshold:.4g}. Lower it, or fit on starts and plants like these"
+        self.phase, self._attempt = Phase.RECOVERING, Attempt(self._shield.system, self._state, readable)
+        from_start, self._unfinished, self._resuming = not self._unfinished, True, self._driver.resumes
+        self._handover = Event(
+            np.array(self._history), safety=self.safety, foreseen=self._foreseen, from_start=from_start
+        )
+        self._monitor.check_next()
+        self._stopped += from_start
+        if from_start and self._stopped == _PATIENCE:
+            self._driver.warn(
+                f"the shield has stopped {_PATIENCE} episodes in a row at their first step: the start "
+                f"state's Γ_d is {self.safety:.4g}, and the threshold is {self._threshold:.4g}. Lower "
+                "it, or fit on starts and plants like these"
             )
+        flies = self._predictor and safety_filter.affordable_steps(self._predictor, self._deadline)
+        self._blind = self._blind + 1 if self._look_ahead and not flies else 0
+        if self._blind == _PATIENCE:
+            self._warn_of_blindness()
 
-    def _judge(self, attempt: Attempt, state: np.ndarray, crashed: bool, finished: bool) -> str:
+    def _warn_of_blindness(self) -> None:
+        twin, offered = self._shield.twin, self._offered.predictor
+        if self._predictor is not None:
+            seconds = self._predictor.estimate.rollout_seconds
+            self._driver.warn(
+                f"look_ahead sees one step ahead at most, since a rollout takes {1e3 * seconds:.3g} ms. "
+                "A longer deadline gives it the time"
+            )
+            return
+        cause = f"the twin is {twin and twin.status}"
+        if offered is not None:
+            cause = offered.translator.problem or "the twin does not match this plant"
+        self._driver.warn(f"look_ahead has no effect, since {cause}. The rule stays Γ_d ≤ p_t")
+
+    def _judge(self, state: np.ndarray, crashed: bool, finished: bool) -> str:
         """Take one step of the backup's, and end the recovery or give control back if it is time."""
-        recovering, lost = self._handover is not None, self.crashed
-        if crashed and not lost:
+        if crashed and not self.crashed:
             self.crashed, self.crash_count = True, self.crash_count + 1
-        if lost or not (recovering or attempt.outcome == RECOVERED):  # Only `reset` gives control back.
+        attempt, outcome = self._attempt, ""
+        if self.phase is Phase.LOST:
             attempt.show(state)
             return ""
         attempt.arrive(state, crashed, finished)
         resumes = self._resuming and not finished
-        released = attempt.settled and (not resumes or self.safety > self._threshold)
-        over = recovering and (crashed or released or attempt.out_of_time)
-        outcome = self._end(attempt, "resumed" if released and resumes else "") if over else ""
-        if released:
-            self._attempt, self._foreseen = None, False
-            self._history.clear()
-            self._history.append(state)
+        if attempt.settled and (not resumes or self.safety > self._threshold):
+            phase = Phase.AGENT
+        elif crashed or attempt.out_of_time:
+            phase = Phase.HOLDING if attempt.outcome == RECOVERED else Phase.LOST
+        else:
+            return ""
+        if self.phase is Phase.RECOVERING:
+            outcome = self._end(phase, "resumed" if resumes and phase is Phase.AGENT else "")
+        self.phase, self._foreseen = phase, False
+        self._history.clear()
+        self._history.append(state)
         return outcome
 
-    def _end(self, attempt: Attempt, start: str = "") -> str:
-        event: Any = self._handover
-        self._handover, trajectory = None, np.array(attempt.states)
-        self._send(
-            event._replace(outcome=attempt.outcome, trajectory=trajectory, steps=self._trail.cut(start))
-        )
-        return OUTCOMES[attempt.outcome]
+    def _end(self, phase: Phase, start: str = "") -> str:
+        self.phase, outcome = phase, self._attempt.outcome
+        steps, trajectory = self._trail.cut(start, outcome == RECOVERED), np.array(self._attempt.states)
+        self._send(self._handover._replace(outcome=outcome, trajectory=trajectory, steps=steps))
+        return OUTCOMES[outcome]
 
     # What the shield and the twin are told.
 
-    def _follow(self, state: np.ndarray) -> None:
+    def _follow(self, state: np.ndarray, crashed: bool) -> None:
         """Add a step to the trail, and check that the plant still matches its twin."""
         applied, self._applied, self._unfinished, trail = self._applied, None, True, self._trail
         if applied is None:  # Whatever moved the plant here, it was not our decision.
             self._send_steps()
             self._trail = Trail(state, start="")
-            self._lookout.forget()
+            self._monitor.check_next()
             return
-        full = trail.add(applied, state)
-        if self._predictor is not None and trail.age >= self._lookout.due and not self.crashed:
-            self._check_twin(trail)
-        if full:
+        trail.add(applied, state)
+        if (
+            self._predictor is not None
+            and trail.age >= self._monitor.due
+            and not (crashed or self.crashed)
+        ):
+            self._check_twin(self._predictor)
+        if trail.unsent >= _STRETCH and not self.recovering:  # A recovery goes to the twin whole.
             self._send_steps()
 
-    def _check_twin(self, trail: Trail) -> None:
+    def _check_twin(self, predictor: Predictor) -> None:
         try:
-            changed = self._lookout.notices_change(self._predictor, trail)
-        except Exception as error:
-            self._doubt()
-            warn(f"the twin's simulator failed ({error!r}); the map decides from here")
+            if not self._monitor.alarmed(predictor, self._trail, self._until):
+                return
+        except OutOfTime:
             return
-        if changed:
-            self._doubt()
-            trail.skip(but=2)
-            self._send(Event(mismatch=True))
-            warn_of_change()
+        except Exception as error:
+            self._go_without_twin(changed=False)
+            self._driver.warn(f"the twin's simulator failed ({error!r}); the map decides this episode")
+            return
+        self._go_without_twin(changed=True)
+        self._trail.skip(but=ALARM_STEPS)
+        if self.adapt:
+            self._send(Event(alarm=self._doubted))  # The shield warns, once for all who share it.
+        else:
+            self._driver.warn(CHANGED)
 
     def _send_steps(self) -> None:
-        if self._trail is not None and (steps := self._trail.cut()) is not None:
+        if self.phase is not Phase.STARTING and (steps := self._trail.cut()) is not None:
             self._send(Event(steps=steps))
 
     def _send(self, event: Event) -> None:
-        if not self.adapt:
-            return
-        if self._driver is not None:
+        if self.adapt:
             self._driver.send(event)
-        else:
-            self._shield.submit(event)
-            self._shield.wake()
+
+    def _submit(self, event: Event) -> None:
+        self._shield.submit(event)
+        self._shield.wake()

@@ -1,7 +1,7 @@
 """The latest real steps of one plant, on their way to the twin."""
 
 import copy
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,7 +9,13 @@ from safe_shield.twin.memory import Stretch
 from safe_shield.twin.model import LEAD
 from safe_shield.twin.predictor import Predictor
 
-_LENGTH = 100  # Steps after which a stretch is sent on, even in the middle of an episode.
+
+class Applied(NamedTuple):
+    """An action that went to the plant, whether it is in the backup's units, and whose it was."""
+
+    action: Any
+    backups: bool
+    agents: bool
 
 
 def kept(action: Any) -> Any:
@@ -27,25 +33,28 @@ class Trail:
     """
 
     def __init__(self, state: np.ndarray, start: str = "episode") -> None:
-        self.states, self.age = [state], 0
-        self._steps: list[tuple[Any, bool, bool]] = []  # The action, `backups`, and whether the agent's.
+        self.states, self.age, self._steps = [state], 0, list[Applied]()
         self._commands: dict[int, np.ndarray] = {}
         self._known, self._start = 0, start
 
-    def add(self, step: tuple[Any, bool, bool], state: np.ndarray) -> bool:
-        """Add (action, in the backup's units?, the agent's?), and tell whether to `cut` now."""
+    @property
+    def unsent(self) -> int:
+        """How many steps the next `cut` would return."""
+        return len(self._steps) - self._known
+
+    def add(self, step: Applied, state: np.ndarray) -> None:
+        """Add a step, and the state that it reached."""
         self._steps.append(step)
         self.states.append(state)
         self.age += 1
-        return len(self._steps) >= _LENGTH
 
-    def cut(self, start: str = "") -> Stretch | None:
+    def cut(self, start: str = "", recovered: bool | None = None) -> Stretch | None:
         """Return the new steps, if any, and keep only the latest. `start` names the next ones."""
-        stretch = None
-        if len(self._steps) > self._known:
+        stretch, known = None, self._known
+        if self.unsent:
             actions, backups, agents = zip(*self._steps, strict=True)
             stretch = Stretch(
-                self.states, actions, backups, self._known, self._start, sum(agents[self._known :])
+                self.states, actions, backups, known, self._start, sum(agents[known:]), recovered
             )
         self.states, self._steps, self._commands = self.states[-LEAD - 1 :], self._steps[-LEAD:], {}
         self._known, self._start = len(self._steps), start
@@ -57,10 +66,10 @@ class Trail:
 
     def commands(self, predictor: Predictor, count: int) -> list[np.ndarray]:
         """Return the last `count` commands. Before the episode, the actuators were at rest."""
-        commands, last = self._commands, len(self._steps)
-        for step in range(last - count, last):
+        commands, steps = self._commands, range(len(self._steps) - count, len(self._steps))
+        for step in steps:
             if step not in commands:
                 commands[step] = (
-                    predictor.command(*self._steps[step][:2]) if step >= 0 else predictor.findings.rest
+                    predictor.command(*self._steps[step][:2]) if step >= 0 else predictor.estimate.rest
                 )
-        return [commands[step] for step in range(last - count, last)]
+        return [commands[step] for step in steps]

@@ -31,15 +31,12 @@ class Codec:
         return np.asarray(gym.spaces.flatten(self.space, action), np.float64)
 
     def decode(self, command: np.ndarray) -> Any:
-        if self.continuous:
-            return command.astype(self.space.dtype).reshape(self.space.shape)
+        if self.continuous:  # A gain can carry a command out of the space, and an env may refuse that.
+            inside = np.minimum(np.maximum(command, self._low), self._high)
+            return inside.astype(self.space.dtype).reshape(self.space.shape)
         if self._one_hot is not None:
             return int(self.space.start + command.argmax())
         return gym.spaces.unflatten(self.space, command)
-
-    def any_action(self) -> Any:
-        """Return some action of the space, the same each time."""
-        return draw_actions(self.space, np.random.default_rng(0), 1)[0]
 
 
 class Translator:

@@ -2,103 +2,134 @@
 
 import dataclasses
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from safe_shield.twin.memory import Window
-from safe_shield.twin.model import LEAD, MAX_DELAY, MAX_LAG, Model, actuate, difference
-from safe_shield.twin.workshop import Workshop
+from safe_shield.twin.memory import WINDOW, Window, motion, single_steps, violence
+from safe_shield.twin.model import (
+    EXACT,
+    LEAD,
+    MAX_DELAY,
+    MAX_LAG,
+    UNLIMITED,
+    Model,
+    actuate,
+    difference,
+    spread,
+)
+from safe_shield.twin.residual import fit_residual
+from safe_shield.twin.simulators import Simulators
 
-EXACT = 1e-4  # An error below this share of the usual motion is rounding.
 _GAINS = (0.3, 2.0)
-# How much each addition must lower the held-out error, as a mean over the entries' logarithms.
-_WORTH_GAIN, _WORTH_RESIDUAL = 0.08, 0.1
-# Lag and delay are two numbers that most plants have. They need only this much log-likelihood.
-_WORTH_TIMING = 3.0
-_RIDGE = 1e-4
+_WORTH = 0.08  # By which gains or a residual must lower the held-out error's mean logarithm.
+_WORTH_LIMIT = 3.0  # As much as one window whose error falls to a fifth.
+_WORTH_TIMING = 3.0  # Lag and delay, which most plants have, need only this much log-likelihood.
 
 
-def spread(errors: np.ndarray) -> np.ndarray:
-    """Return each entry's root mean square of (n, steps, state size) errors, with outliers cut down."""
-    sizes = np.abs(errors.reshape(-1, errors.shape[-1]))
-    sizes = sizes[~np.isnan(sizes[:, 0])]
-    return np.sqrt(np.mean(np.minimum(sizes, 2 * np.quantile(sizes, 0.95, axis=0)) ** 2, axis=0))
+def identify(simulators: Simulators, windows: Sequence[Window], start: Model | None = None) -> Model:
+    """Return the best model of the windows, searching from the parameters of `start`, or the nominal."""
+    # One pass over the taught windows should take about 20 ms.
+    most = 2 ** int(np.clip(np.log2(0.02 / (WINDOW * simulators.step_seconds)), 4, 8))
+    taught, held_out = ([each for each in windows if each.held_out == kind] for kind in (False, True))
+    taught = taught or held_out
+    search = _Search(simulators, taught[:: -(-len(taught) // most)], held_out[-most:], windows)
+    return search.run(start or simulators.nominal)
 
 
-class Identification:
-    """One fit.
+def retune(simulators: Simulators, model: Model, windows: list[Window]) -> Model:
+    """Fit a model's few numbers to other windows, and keep its residual."""
+    search = _Search(simulators, windows, [])
+    return search.tune(model, search.usual | search.timing)
 
-    Args:
-        taught: The windows that the model is fitted to.
-        held_out: Those that decide which kinds of correction it gets.
-    """
 
-    def __init__(self, shop: Workshop, taught: Sequence[Window], held_out: Sequence[Window]) -> None:
-        self.shop, self.taught, self.held_out = shop, taught, held_out
+class _Search:
+    """One fit to the `taught` windows. The `held_out` ones decide which corrections it gets."""
+
+    def __init__(
+        self,
+        simulators: Simulators,
+        taught: list[Window],
+        held_out: list[Window],
+        windows: Sequence[Window] = (),
+    ) -> None:
+        self.windows = windows  # All that there are.
+        self.simulators, self.taught, self.held_out = simulators, taught, held_out
+        calmness = 1 / violence(motion(taught, simulators.scale))[:, None, None]
+        self.calmness = calmness / np.exp(np.log(calmness).mean())
+        # The groups of numbers that this system has.
+        self.timing, gain = ({"timing"}, {"gain"}) if simulators.codec.continuous else (set(), set())
+        self.usual = {"parameters"} if simulators.system.parameters else gain
+        self.further = gain - self.usual
 
     def run(self, start: Model) -> Model:
-        """Return the best model, searching from the parameters of `start`."""
-        shop, declared = self.shop, bool(self.shop.system.parameters)
-        free = {"parameters"} if declared else {"gain"} if shop.codec.continuous else set()
-        best = self._tune(dataclasses.replace(shop.nominal, parameters=start.parameters), free)
-        if not self.held_out:
+        free, nominal = self.usual, self.simulators.nominal
+        best = self.tune(dataclasses.replace(nominal, parameters=start.parameters), free)
+        if not self.held_out or self._is_exact(best):
             return best
-        if not self._is_exact(best):
-            timing = {"timing"} if shop.codec.continuous else set()
-            timed = self._tune(self._likeliest_timing(best), free | timing)
-            if self._is_likelier(timed, best):
-                best, free = self._tidied(timed, free), free | timing
-        if declared and shop.codec.continuous and not self._is_exact(best):
-            scaled = self._tune(best, free | {"gain"})
-            best = scaled if self._improves(scaled, best, _WORTH_GAIN) else best
-        if not self._is_exact(best):
-            corrected = self._with_residual(best)
-            best = corrected if self._improves(corrected, best, _WORTH_RESIDUAL) else best
-        return best
+        timed = self.tune(self._likeliest_timing(best), free | self.timing)
+        if self._is_likelier(timed, best):
+            best, free = self._rounded(timed, free), free | self.timing
+        if self.timing and not self._is_exact(best):  # The actuators are continuous.
+            if (limited := self._with_limits(best)) is not best:
+                best = self.tune(limited, free)
+            curved = self.tune(best, free | {"power"})
+            if self._better(curved, best) is curved:
+                best, free = curved, free | {"power"}
+        if self.further and not self._is_exact(best):
+            best = self._better(self.tune(best, free | self.further), best)
+        if self._is_exact(best) or self._better(corrected := self._with_residual(best), best) is best:
+            return best
+        # The numbers have stood in for what the residual now explains.
+        retuned = self._with_residual(self.tune(corrected, free))
+        return min(corrected, retuned, key=lambda model: self._loss(model, self.held_out))
 
-    def _relative(self, model: Model, windows: Sequence[Window]) -> np.ndarray:
-        return np.maximum(spread(self.shop.errors(model, windows)) / self.shop.scale, EXACT / 10)
+    def _relative(self, errors: np.ndarray) -> np.ndarray:
+        return np.maximum(spread(errors) / self.simulators.scale, EXACT / 10)
 
     def _loss(self, model: Model, windows: Sequence[Window]) -> float:
         # The likelihood of errors whose size is unknown, and differs from entry to entry.
-        return float(np.log(self._relative(model, windows)).mean())
+        return float(np.log(self._relative(self.simulators.errors(model, windows))).mean())
 
     def _is_exact(self, model: Model) -> bool:
-        return bool(self._relative(model, self.held_out).max() < EXACT)
+        return bool(self._relative(self.simulators.errors(model, self.held_out)).max() < EXACT)
 
-    def _improves(self, model: Model, other: Model, worth: float) -> bool:
-        return self._loss(model, self.held_out) < self._loss(other, self.held_out) - worth
+    def _better(self, richer: Model, simpler: Model) -> Model:
+        gain = self._loss(simpler, self.held_out) - self._loss(richer, self.held_out)
+        return richer if gain > _WORTH else simpler
 
     def _is_likelier(self, model: Model, other: Model) -> bool:
         windows = [*self.taught, *self.held_out]
         gain = self._loss(other, windows) - self._loss(model, windows)
-        return gain * len(windows) * len(self.shop.scale) > _WORTH_TIMING
+        return gain * len(windows) * len(self.simulators.scale) > _WORTH_TIMING
 
     def _likeliest_timing(self, model: Model) -> Model:
-        lags = (0.0, 0.3, 0.55) if self.shop.codec.continuous else (0.0,)
-        grid = [
-            dataclasses.replace(model, lag=lag, delay=float(delay))
-            for lag in lags
-            for delay in range(MAX_DELAY + 1)
-        ]
+        # A search that begins on a bound stays there, so the grid keeps off them.
+        continuous = self.simulators.codec.continuous
+        lags = (0.1, 0.4, 0.65, 0.8) if continuous else (0.0,)
+        delays = np.arange(MAX_DELAY + 1.0).clip(0.2 * continuous, MAX_DELAY - 0.2 * continuous).tolist()
+        grid = [dataclasses.replace(model, lag=lag, delay=delay) for lag in lags for delay in delays]
         return min(grid, key=lambda each: self._loss(each, self.taught))
 
-    def _tidied(self, model: Model, free: set[str]) -> Model:
+    def _rounded(self, model: Model, free: set[str]) -> Model:
         """Round a lag of nearly none and a delay of nearly whole steps, if that predicts as well."""
         lag = model.lag if model.lag > 0.05 else 0.0
         delay = float(round(model.delay)) if abs(model.delay - round(model.delay)) < 0.1 else model.delay
-        tidy = self._tune(dataclasses.replace(model, lag=lag, delay=delay), free)
-        return model if self._is_likelier(model, tidy) else tidy
+        rounded = self.tune(dataclasses.replace(model, lag=lag, delay=delay), free)
+        return model if self._is_likelier(model, rounded) else rounded
 
-    def _tune(self, model: Model, free: set[str]) -> Model:
+    def tune(self, model: Model, free: set[str]) -> Model:
         """Fit the `free` groups of numbers by robust least squares, each entry weighed by its noise."""
-        declared = self.shop.system.parameters
+        declared = self.simulators.system.parameters
         rows: list[tuple[float, ...]] = []  # Lowest, present and highest value.
         if "parameters" in free:
             rows += [(low, model.parameters[name], high) for name, (low, _, high) in declared.items()]
         if "gain" in free:
             rows += [(_GAINS[0], gain, _GAINS[1]) for gain in model.gain]
+        response = self._response(model)
+        if "power" in free:
+            rows += [(0.6, response[2, 0], 1.4)]
         if "timing" in free:
             rows += [(0.0, model.lag, MAX_LAG), (0.0, model.delay, MAX_DELAY)]
         if not rows:
@@ -106,64 +137,94 @@ class Identification:
         low, present, high = np.array(rows, np.float64).T
 
         def build(unit: np.ndarray) -> Model:
-            values, changes = iter((low + (unit - 1) * (high - low)).clip(low, high).tolist()), {}
+            values = iter((low + (unit - 1) * (high - low)).clip(low, high).tolist())
+            changes: dict[str, Any] = {}
             if "parameters" in free:
                 changes["parameters"] = {name: next(values) for name in declared}
             if "gain" in free:
-                changes["gain"] = np.array([next(values) for _ in model.gain])  # type: ignore[assignment]
+                changes["gain"] = np.array([next(values) for _ in model.gain])
+            if "power" in free:
+                changes["response"] = np.array(
+                    [*response[:2], 0 * response[2] + next(values), response[3]]
+                )
             if "timing" in free:
-                changes |= {"lag": next(values), "delay": next(values)}  # type: ignore[dict-item]
-            return dataclasses.replace(model, **changes)  # type: ignore[arg-type]
+                changes |= {"lag": next(values), "delay": next(values)}
+            return dataclasses.replace(model, **changes)
 
-        def misses(unit: np.ndarray, noise: np.ndarray) -> np.ndarray:
-            errors = np.nan_to_num(self.shop.errors(build(unit), self.taught) / noise).ravel()
+        def misses(unit: np.ndarray, weights: np.ndarray) -> np.ndarray:
+            errors = np.nan_to_num(weights * self.simulators.errors(build(unit), self.taught))
             # A faint pull, so that a number which the steps say nothing of stays where it is.
-            return np.concatenate([errors, 1e-3 * (unit - origin)])
+            return np.concatenate([errors.ravel(), 1e-3 * (unit - origin)])
 
         # From 1 to 2, since the steps of SciPy's differences are relative.
         unit = origin = 1 + np.clip((present - low) / (high - low), 1e-6, 1 - 1e-6)
+        options = {"loss": "soft_l1", "f_scale": 1.0, "diff_step": 1e-4, "ftol": 1e-4, "max_nfev": 15}
         for _ in range(2):
-            noise = self.shop.scale * np.maximum(self._relative(build(unit), self.taught), 1e-3)
             unit = least_squares(
-                misses,
-                unit,
-                bounds=(1, 2),
-                loss="soft_l1",
-                f_scale=2.0,
-                diff_step=1e-4,
-                ftol=1e-4,
-                max_nfev=15,
-                args=(noise,),
+                misses, unit, bounds=(1, 2), args=(self._weights(build(unit)),), **options
             ).x
         return build(unit)
 
+    def _response(self, model: Model) -> np.ndarray:
+        if len(model.response):
+            return model.response
+        usual = np.median(
+            np.abs(np.concatenate([each.commands[LEAD:] for each in self.simulators.probes])), axis=0
+        )
+        return np.array(np.broadcast_arrays(-UNLIMITED, UNLIMITED, 1.0, np.maximum(usual, 1e-9)))
+
+    def _with_limits(self, model: Model) -> Model:
+        """Find where the actuators saturate, from the few windows whose commands go furthest.
+
+        A robust fit would ignore those windows, and yet a rescue from the edge depends on just that.
+        """
+        rest, scale = self.simulators.rest, self.simulators.scale
+        for row, side in enumerate((-1, 1)):
+            reach = [(side * (each.commands[LEAD:] - rest)).max() for each in self.windows]
+            furthest = [self.windows[index] for index in np.argsort(reach)[-24:]]
+
+            def loss(each: Model, windows: list[Window] = furthest) -> float:
+                squares = np.nanmean((self.simulators.errors(each, windows) / scale) ** 2, axis=(1, 2))
+                return float(np.log(squares + EXACT**2).sum())
+
+            def limited(
+                distance: float, model: Model = model, row: int = row, side: int = side
+            ) -> Model:
+                response = self._response(model).copy()
+                response[row] = rest + side * distance
+                return dataclasses.replace(model, response=response)
+
+            best, step = 0.55 * max(reach), 0.09 * max(reach)
+            for _ in range(3):  # Ever finer grids.
+                best, step = (
+                    min(best + step * np.arange(-5, 6), key=lambda each: loss(limited(each))),
+                    step / 5,
+                )
+            if best > 0 and loss(limited(best)) < loss(model) - _WORTH_LIMIT:
+                model = limited(best)
+        return model
+
+    def _weights(self, model: Model) -> np.ndarray:
+        """Return 1 over each error's likely size: alike for noise, larger in violent motion for drag."""
+        errors = self.simulators.errors(model, self.taught)
+        steady, growing = self._relative(errors), self._relative(errors * self.calmness)
+        sizes = self.simulators.scale * np.maximum(np.minimum(steady, growing), 1e-3)
+        return np.where(growing < steady, self.calmness, 1.0) / sizes
+
     def _with_residual(self, model: Model) -> Model:
-        """Fit a linear correction to the errors of single steps, for the entries where it helps."""
-        steps, outputs = [], []
-        for states, commands, _ in self.taught:
+        """Fit the residual anew, to the errors of single steps."""
+        bare = dataclasses.replace(model, residual=self.simulators.nominal.residual)
+        steps, outputs = single_steps(self.taught), []
+        for _, commands, _ in steps:
             held, output = np.empty((2, commands.shape[1]))
-            for step in range(len(commands)):
-                actuate(commands, step, model.actuators, held, output)
-                if (at := step - LEAD) >= 0:
-                    steps.append(Window(states[at : at + 2], commands[at : step + 1]))
-                    outputs.append(output.copy())
+            for step in range(model.lead + 1):
+                actuate(commands[-model.lead - 1 :], step, model.actuators, held, output)
+            outputs.append(output)
         before, after = np.array([step.states for step in steps]).transpose(1, 0, 2)
-        reached = self.shop.predict(model, steps)[:, 0]
-        errors, change = difference(after, reached), difference(reached, before)
-        inputs = np.column_stack([np.ones(len(steps)), outputs, change, before])
-        typical = np.quantile(np.abs(np.nan_to_num(errors)), 0.9, axis=0)
-        usable = (np.abs(errors) <= 10 * typical + EXACT * self.shop.scale).all(axis=1)
-        inputs, errors = inputs[usable], errors[usable]
-        if len(inputs) < 2 * inputs.shape[1]:
-            return model
-        mean, deviation = inputs[:, 1:].mean(axis=0), inputs[:, 1:].std(axis=0)
-        gain = np.divide(1, deviation, out=np.zeros_like(mean), where=deviation > 1e-12)
-        scaled = (inputs[:, 1:] - mean) * gain
-        normal = scaled.T @ scaled + _RIDGE * len(scaled) * np.eye(len(mean))
-        slopes = np.linalg.solve(normal, scaled.T @ errors) * gain[:, None]
-        weights = np.vstack([errors.mean(axis=0) - mean @ slopes, slopes])
-        unexplained = ((errors - inputs @ weights) ** 2).sum(axis=0) / (len(inputs) - inputs.shape[1])
-        weights *= unexplained < 0.7 * (errors**2).mean(axis=0)
-        low, high = inputs.min(axis=0), inputs.max(axis=0)
-        room = (high - low) / 2  # Beyond that, the correction stops growing.
-        return dataclasses.replace(model, residual=np.column_stack([low - room, high + room, weights]))
+        reached = self.simulators.predict(bare, steps)[:, 0]
+        inputs = np.column_stack(
+            [np.ones(len(steps)), outputs, difference(reached, before), before * ~self.simulators.idle]
+        )
+        usable, floor = np.isfinite(inputs).all(axis=1), EXACT * self.simulators.scale / WINDOW
+        residual = fit_residual(inputs[usable], difference(after, reached)[usable], floor)
+        return dataclasses.replace(model, residual=residual)

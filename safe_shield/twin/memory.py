@@ -1,15 +1,15 @@
-"""The real steps that the twin keeps: short windows, the livelier the longer."""
+"""The real steps that the twin keeps: short windows to fit to, and whole recoveries to be tested on."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.twin.model import difference
+from safe_shield.twin.model import LEAD, difference
 
 WINDOW = 5  # Steps. Over several, a wrong model shows above a sensor's noise.
+DECISIVE = 60  # The steps of a recovery in which it is won or lost. The rest is settling.
 CAPACITY = 360
-_UNSETTLED = 4  # Steps at an episode's start, whose earlier commands nobody knows.
 
 
 class Stretch(NamedTuple):
@@ -21,6 +21,7 @@ class Stretch(NamedTuple):
         known: How many of the steps were sent before, and are here only as the next ones' past.
         start: "episode" or "resumed" if the agent got control at the first new state, or else "".
         agent_steps: How many of the new steps, from the first on, were the agent's.
+        recovered: If the others are one whole recovery, whether it succeeded.
     """
 
     states: Sequence[np.ndarray]
@@ -29,6 +30,7 @@ class Stretch(NamedTuple):
     known: int = 0
     start: str = ""
     agent_steps: int = 0
+    recovered: bool | None = None
 
 
 class Window(NamedTuple):
@@ -39,33 +41,50 @@ class Window(NamedTuple):
     held_out: bool = False
 
 
-def motion(states: np.ndarray, scale: np.ndarray) -> np.ndarray:
-    """Return how far each entry moves over (..., steps + 1, state size) states, in units of `scale`."""
-    return np.abs(difference(states[..., -1, :], states[..., 0, :])) / scale
+def single_steps(windows: Sequence[Window]) -> list[Window]:
+    """Split windows into windows of one step."""
+    return [
+        Window(states[at : at + 2], commands[at : at + LEAD + 1])
+        for states, commands, _ in windows
+        for at in range(len(states) - 1)
+    ]
 
 
-def window_starts(stretch: Stretch, states: np.ndarray, scale: np.ndarray, most: int) -> list[int]:
-    """Return the steps at which the `most` liveliest windows of a stretch begin, in order."""
-    steps = len(stretch.actions)
-    first = stretch.known or (_UNSETTLED if steps >= 4 * WINDOW else 0)
-    # One window spans the hand-over, where the commands jump: nothing shows lag and delay better.
-    handover = max(stretch.known + stretch.agent_steps - 2, first) if stretch.agent_steps else first
+def motion(windows: Sequence[Window], scale: np.ndarray) -> np.ndarray:
+    """Return how far each entry moves in each window, in units of `scale`."""
+    ends = np.array([window.states[[0, -1]] for window in windows])
+    return np.abs(difference(ends[:, 1], ends[:, 0])) / scale
+
+
+def violence(moves: np.ndarray) -> np.ndarray:
+    """Return by how much errors may grow with (..., state size) motions. Drag goes with the square."""
+    return 1 + (moves**2).max(axis=-1)
+
+
+def pick_windows(stretch: Stretch, scale: np.ndarray, most: int, seed: int) -> list[int]:
+    """Return the steps at which up to `most` windows of a stretch begin: lively ones, and a few calm."""
+    states, steps = np.array(stretch.states), len(stretch.actions)
+    # Nobody knows what the actuators held before a first step.
+    first = stretch.known or (WINDOW - 1) * (steps >= 4 * WINDOW)
+    handover = max(stretch.known + stretch.agent_steps - 2, first)
     starts = np.arange(first + (handover - first) % WINDOW, steps, WINDOW)
+    unreadable = np.cumsum(np.append(0, ~np.isfinite(states).all(axis=1)))
+    ends = np.minimum(starts + WINDOW, steps)
+    starts, ends = (each[unreadable[ends + 1] == unreadable[starts]] for each in (starts, ends))
     if len(starts) > most:
-        ends = np.stack([states[starts], states[np.minimum(starts + WINDOW, steps)]], axis=1)
-        liveliness = np.nan_to_num(motion(ends, scale).mean(axis=1))
-        if stretch.agent_steps:
-            liveliness[(starts == handover) | (starts == handover - WINDOW)] = np.inf
-        starts = np.sort(starts[np.argsort(-liveliness)[:most]])
-    unreadable = ~np.isfinite(states).all(axis=1)
-    return [at for at in starts.tolist() if not unreadable[at : at + WINDOW + 1].any()]
+        liveliness = (np.abs(difference(states[ends], states[starts])) / scale).mean(axis=1)
+        odds = np.minimum(liveliness, 1) + 0.1
+        if stretch.recovered is not None:
+            odds[starts > handover + DECISIVE] /= 20
+            odds[starts == handover] *= 10  # There the commands jump, which shows lag and delay best.
+        starts = np.sort(np.random.default_rng(seed).choice(starts, most, False, odds / odds.sum()))
+    return starts.tolist()
 
 
 def thinned(windows: list[Window], scale: np.ndarray) -> list[Window]:
-    """Cut a full memory back. The newest stay, and of the rest the liveliest, which teach the most."""
+    """Cut a full memory back. The newest stay, and of the rest the lively ones, which teach the most."""
     if len(windows) <= CAPACITY:
         return windows
     old, new = windows[: -CAPACITY // 3], windows[-CAPACITY // 3 :]
-    ends = np.array([window.states[[0, -1]] for window in old])
-    kept = np.sort(np.argsort(-motion(ends, scale).mean(axis=1))[: CAPACITY // 2])
-    return [old[index] for index in kept] + new
+    liveliness = np.minimum(motion(old, scale).mean(axis=1), 0.5)
+    return [old[i] for i in np.sort(np.argsort(liveliness, kind="stable")[-CAPACITY // 2 :])] + new

@@ -3,6 +3,7 @@
 A command is one action of the backup's layer, as a flat float64 vector; a discrete one is one-hot.
 """
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -12,7 +13,9 @@ from safe_shield.compiling import compiled
 
 MAX_DELAY = 5  # Steps.
 MAX_LAG = 0.85
-LEAD = 12  # Earlier commands that a delay and a lag can still be felt from.
+UNLIMITED = 1e30  # Infinity, in a form that a file's checks let through.
+EXACT = 1e-4  # An error below this share of the usual motion is rounding.
+LEAD = MAX_DELAY + math.ceil(math.log(EXACT, MAX_LAG))  # Earlier commands that can still be felt.
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +27,13 @@ class Model:
         gain: (commands,) strength of each actuator.
         lag: The share of its last output that an actuator keeps at each step.
         delay: Steps by which commands arrive late.
-        residual: (inputs, 2 + state size): each input's lowest and highest known value, then its
-            weights. The inputs are 1, the command, the simulator's change of state, and the state.
-            With no residual there are no rows.
+        residual: (terms, 2 + state size), with no rows if there is none. A row ends with its term's
+            weights. The first terms are the inputs: 1, the command, the simulator's change of state,
+            and the state. Their rows begin with the range that the input is clipped to. Any further
+            row begins with i and j, and its term is input i times the size of input j.
+        response: (4, commands), or no rows if the actuators are linear: the lowest and the highest
+            command that each follows, the power of the command that its output goes with, and the
+            size of command that this power leaves as it is.
     """
 
     parameters: dict[str, float]
@@ -34,16 +41,18 @@ class Model:
     lag: float = 0.0
     delay: float = 0.0
     residual: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    response: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
 
     @cached_property
     def actuators(self) -> np.ndarray:
-        """Lag, delay and gains in one array, as `actuate` takes them."""
-        return np.array([self.lag, self.delay, *self.gain], np.float64)
+        """Lag, delay, gains and response in one array, as `actuate` takes them."""
+        return np.array([self.lag, self.delay, *self.gain, *self.response.ravel()], np.float64)
 
     @cached_property
     def lead(self) -> int:
         """How many earlier commands a prediction needs."""
-        return LEAD if self.lag or self.delay else 0
+        fading = math.log(EXACT, self.lag) if self.lag else 0.0
+        return min(math.ceil(self.delay) + math.ceil(fading), LEAD)
 
     def describe(self) -> str:
         """List what differs from the simulator, or could."""
@@ -54,6 +63,10 @@ class Model:
             parts.append(f"lag {-1 / np.log(self.lag):.2g} steps")
         if self.delay:
             parts.append(f"delay {self.delay:.2g} steps")
+        if len(self.response) and (np.abs(self.response[:2]) < UNLIMITED).any():
+            parts.append("actuator limits")
+        if len(self.response) and self.response[2, 0] != 1:
+            parts.append(f"actuator exponent {self.response[2, 0]:.3g}")
         if len(self.residual):
             parts.append("a learned residual")
         return ", ".join(parts) or "the simulator as it is"
@@ -67,10 +80,19 @@ def actuate(
     lag, whole = actuators[0], int(actuators[1])
     part = actuators[1] - whole
     newer, older = max(step - whole, 0), max(step - whole - 1, 0)
-    for i in range(len(out)):
-        arrived = (1 - part) * commands[newer, i] + part * commands[older, i]
+    size = len(out)
+    shaped = len(actuators) > 2 + size
+    for i in range(size):
+        now, before = commands[newer, i], commands[older, i]
+        if shaped:
+            low, high = actuators[2 + size + i], actuators[2 + 2 * size + i]
+            now, before = min(max(now, low), high), min(max(before, low), high)
+        arrived = (1 - part) * now + part * before
         held[i] = lag * held[i] + (1 - lag) * arrived if step else arrived
         out[i] = actuators[2 + i] * held[i]
+        power = actuators[2 + 3 * size + i] if shaped else 1.0
+        if power != 1 and held[i] != 0:
+            out[i] *= (abs(held[i]) / actuators[2 + 4 * size + i]) ** (power - 1)
 
 
 @compiled(nogil=True)
@@ -78,8 +100,11 @@ def correct(residual: np.ndarray, state: np.ndarray, command: np.ndarray, reache
     """Add the residual to the state that the simulator `reached`, in place."""
     if len(residual):
         inputs = np.concatenate((np.ones(1), command, reached - state, state))
-        for row in range(len(inputs)):
-            value = min(max(inputs[row], residual[row, 0]), residual[row, 1])
+        for row in range(len(residual)):
+            if row < len(inputs):
+                value = inputs[row] = min(max(inputs[row], residual[row, 0]), residual[row, 1])
+            else:
+                value = inputs[int(residual[row, 0])] * abs(inputs[int(residual[row, 1])])
             for i in range(len(reached)):
                 reached[i] += value * residual[row, 2 + i]
 
@@ -91,17 +116,8 @@ def difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.where(wraps, gap - np.copysign(2 * np.pi, gap), gap)
 
 
-@compiled()
-def mismatch(
-    before: np.ndarray, real: np.ndarray, predicted: np.ndarray, tolerance: np.ndarray, scale: np.ndarray
-) -> float:
-    """Return the largest of one step's errors, in tolerances, which widen for a violent step.
-
-    Whole turns of an angle are no error.
-    """
-    worst, violence = 0.0, 1.0
-    for i in range(len(real)):
-        gap, moved = abs(real[i] - predicted[i]), abs(predicted[i] - before[i])
-        worst = max(worst, min(gap, abs(gap - 2 * np.pi)) / tolerance[i])
-        violence = max(violence, 2 * min(moved, abs(moved - 2 * np.pi)) / scale[i])
-    return worst / violence
+def spread(errors: np.ndarray) -> np.ndarray:
+    """Return each entry's root mean square of (..., state size) errors, with outliers cut down."""
+    sizes = np.abs(errors.reshape(-1, errors.shape[-1]))
+    sizes = sizes[~np.isnan(sizes[:, 0])]
+    return np.sqrt(np.mean(np.minimum(sizes, 2 * np.quantile(sizes, 0.95, axis=0)) ** 2, axis=0))

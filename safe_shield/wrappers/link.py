@@ -42,6 +42,12 @@ class Link:
                 "safe_shield.SharedShieldVectorEnv (Gymnasium), or pass adapt=False"
             )
 
+    def warn(self, message: str) -> None:
+        """Give a warning here and, from a worker, in the shield's own process too."""
+        if self._outbox is not None:
+            self._outbox.append(Event(warning=f"in a worker, {message}"))
+        warn(message)
+
     def catch_up(self) -> None:
         """Let the map adapt, now that a recovery is over."""
         if self._outbox is None:
@@ -74,9 +80,9 @@ class Link:
             events.append(Event(threshold=shield.threshold))
         if decisions is not None:
             shield.decisions = decisions
-            if changed:
-                shield.threshold = min(events[-1].threshold or 0.0, strictest_threshold(decisions.table))
         if guidance is not None:
             shield.guidance = guidance
+        if changed:
+            shield.threshold = min(events[-1].threshold or 0.0, strictest_threshold(shield.rules.table))
         self._told_threshold = shield.threshold
         return events

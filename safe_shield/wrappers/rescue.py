@@ -72,6 +72,7 @@ def _take_step(supervisor: Supervisor, view: PlantView, plant: Tap, rescue: Resc
         rescue.info = dict(info)
     rescue.terminated |= bool(terminated)
     rescue.truncated |= bool(truncated)
+    supervisor.start_clock()
     rescue.outcome = supervisor.observe(state, view.reports_crash(result), view.finished(result))
     return BackupStep(rescue.steps, state.copy(), action, observation, float(reward), info)
 

@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.feedback import Event
+from safe_shield.core.rules import Rules
 from safe_shield.shield import Shield
 from safe_shield.wrappers.interrupts import Uninterrupted
 
@@ -25,7 +26,7 @@ class ShieldHub:
         if not isinstance(shield, Shield):
             raise TypeError(f"shield must be the Shield that the envs were given, got {shield!r}")
         self.shield, self._call = shield, call
-        self._sent: tuple[Any, ...] = (None, None)
+        self._sent: Rules | None = None
         owner = (os.getpid(), id(shield))
         if None in self._call("sync_shield", owner, None, None, shield.fingerprint):
             raise ValueError(
@@ -43,10 +44,9 @@ class ShieldHub:
         """Give the workers the shield's map, threshold and twin, if any has changed."""
         shield = self.shield
         while True:
-            rules, findings = shield.rules, shield.twin and shield.twin.findings
-            if rules is self._sent[0] and findings is self._sent[1]:
+            if (rules := shield.rules) is self._sent:
                 return
-            self._sent = rules, findings
+            self._sent = rules
             self._exchange(shield.decisions, shield.guidance)
 
     def gather(self) -> None:
@@ -91,7 +91,9 @@ class SharedShieldVectorEnv(gym.vector.VectorWrapper):
     def set_attr(self, name: str, values: Any) -> None:
         """Set an attribute of the workers' envs. `threshold` is set on the one shield."""
         if name == "threshold":
-            self.shield.threshold = values
+            if np.ndim(values) and len(set(values)) != 1:
+                raise ValueError(f"the envs share one shield, and so one threshold, got {values!r}")
+            self.shield.threshold = values[0] if np.ndim(values) else values
             self._hub.send()
         elif name == "shield":
             raise ValueError("to change the shield, set it on the inner vector env, and share that anew")

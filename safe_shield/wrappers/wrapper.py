@@ -68,6 +68,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         shield: Several wrappers may share one.
         adapt: Whether steps and outcomes go to the shield. Turn it off for evaluation.
         look_ahead: Veto an action only if the backup could not recover after it; see `Supervisor`.
+        deadline: Seconds that the decision on an action may take, after which the map decides.
         penalty: Taken off the reward at each hand-over. Where rewards are negative, ending early
             pays, so make it at least what the rest of an episode would cost.
         after_recovery: "end" terminates the episode, with the observation at the hand-over.
@@ -89,6 +90,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         *,
         adapt: bool = True,
         look_ahead: bool = False,
+        deadline: float | None = None,
         penalty: float = 0.0,
         after_recovery: str = "end",
         backup_layer: type | Callable[[gym.Env], gym.Env] | None = None,
@@ -102,6 +104,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             shield=shield,
             adapt=adapt,
             look_ahead=look_ahead,
+            deadline=deadline,
             penalty=penalty,
             after_recovery=after_recovery,
             backup_layer=backup_layer,
@@ -112,7 +115,11 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self.penalty, self.on_backup_step = float(penalty), on_backup_step
         self._resumes, self._link = after_recovery == "resume", Link(shield)
         self._supervisor = Supervisor(
-            shield, adapt, look_ahead, driver=Driver(self._link.send, self._resumes)
+            shield,
+            adapt,
+            look_ahead,
+            deadline=deadline,
+            driver=Driver(self._link.send, self._resumes, self._link.warn),
         )
 
         # Every step of the plant is supervised, whichever wrapper asks for it. The agent's step is
@@ -165,6 +172,14 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._supervisor.look_ahead = value
 
     @property
+    def deadline(self) -> float | None:
+        return self._supervisor.deadline
+
+    @deadline.setter
+    def deadline(self, value: float | None) -> None:
+        self._supervisor.deadline = value
+
+    @property
     def crash_count(self) -> int:
         """Real failures in this env so far, whether or not it adapts."""
         return self._supervisor.crash_count
@@ -180,7 +195,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._supervisor.reset()
         if self.adapt:
             self._link.learn()
-        self.shield.prepare()  # Nothing to do, unless this wrapper was copied or unpickled.
+        self.shield.prepare()  # Nothing to do, unless this wrapper was closed, copied or unpickled.
         taps = [tap for tap in (self._plant, self._logged) if tap is not None]
         # Of two taps on one layer, only the later one shows.
         if not all(tap.in_place for tap in {id(tap.layer): tap for tap in taps}.values()):
@@ -228,16 +243,22 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
                     raise rescue.error
         return result
 
+    def close(self) -> None:
+        self._supervisor.close()
+        super().close()
+
     def _supervise(self, action: Any) -> Step:
         """Stand in for one step of the plant."""
         supervisor, plant, view, turn = self._supervisor, self._plant, self._view, self._turn
         turn.calls += 1
         if turn.over or (turn.refused and turn.calls > 1):  # A wrapper repeats the action.
             return self._stand_still(terminated=turn.over or turn.calls > _MOST_REPEATS)
+        supervisor.start_clock()
         supervisor.look(view.peek())
         if not supervisor.permits(turn.action if turn.refused else action):
             return self._veto(turn)
         result = plant.forward(action)
+        supervisor.start_clock()
         supervisor.observe(state := view.state(), view.reports_crash(result))
         turn.applied, turn.safety = True, supervisor.safety
         if supervisor.crashed:

@@ -1,14 +1,18 @@
+import dataclasses
+import os
+
 import numpy as np
 import pytest
 from stable_baselines3 import PPO, SAC
 from stable_baselines3.common.callbacks import EvalCallback
 from stable_baselines3.common.env_util import make_vec_env
 from stable_baselines3.common.evaluation import evaluate_policy
-from stable_baselines3.common.vec_env import SubprocVecEnv, VecNormalize
-from support import ROLL, perturbed, run_episode
+from stable_baselines3.common.monitor import Monitor
+from stable_baselines3.common.vec_env import DummyVecEnv, SubprocVecEnv, VecNormalize
+from support import ROLL, listening, perturbed, run_episode
 
 import safe_shield as ss
-from safe_shield.agents import ShieldCallback, VecSharedShield
+from safe_shield.agents import ShieldCallback, VecSharedShield, train
 
 ID = "safe_shield:SafeShield/QuadcopterPerturbed-v0"
 
@@ -145,3 +149,45 @@ def test_a_foreign_shield_is_refused_and_a_copy_is_not(shield, paper):
     with pytest.raises(ValueError, match="not the shield"):
         VecSharedShield(vector(shield), paper)
     assert VecSharedShield(vector(shield), shield.copy()).num_envs == 2
+
+
+def test_set_attr_reaches_the_shield_in_the_envs_that_train_builds(system, shield):
+    envs = train(perturbed, system, shield, steps=8).model.get_env()
+    envs.set_attr("threshold", 0.5)
+    assert shield.threshold == 0.5
+
+
+def test_set_attr_reaches_a_supervisor_beneath_a_monitor(shield):
+    inner = ss.SafetySupervisorWrapper(perturbed(), shield)
+    envs = VecSharedShield(DummyVecEnv([lambda: Monitor(inner)]), shield)
+    envs.set_attr("threshold", 0.5)
+    envs.set_attr("adapt", False)
+    assert (shield.threshold, inner.adapt) == (0.5, False)
+
+
+def test_a_worker_whose_look_ahead_has_no_effect_says_so_in_the_parent(system, shield):
+    parent = os.getpid()
+    shield.system = dataclasses.replace(
+        system, make_env=lambda **given: system.make_env(**given) if os.getpid() == parent else 1 / 0
+    )
+    options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
+    env = VecSharedShield(vector(shield, 1, {"look_ahead": True}, **options), shield)
+    env.reset()
+    with pytest.warns(
+        ss.ShieldWarning, match="in a worker, look_ahead has no effect.*ZeroDivisionError"
+    ):
+        while len(shield.feedback) < 21:
+            env.step(3 * ROLL[None])
+    env.close()
+
+
+def test_a_workers_alarm_is_heard_in_the_parent(learned):
+    options = {"vec_env_cls": SubprocVecEnv, "vec_env_kwargs": {"start_method": "fork"}}
+    env = VecSharedShield(vector(learned, env_kwargs={"max_lift": 180}, **options), learned)
+    env.reset()
+    with listening() as said:
+        while len(learned.feedback) < 20:
+            env.step(np.outer([2, 3], ROLL))
+    env.close()
+    assert sum("has changed" in each for each in said) == 1 == learned.twin.counts.changes
+    assert learned.twin.parameters["max_lift"] == pytest.approx(180, rel=1e-3)

@@ -1,15 +1,36 @@
+import functools
+
 import numpy as np
 import pytest
 from support import HOVER, explore, log_of, perturbed
 
 import safe_shield as ss
+from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
 
 
-def test_the_twin_revises_the_prior_and_the_threshold_and_keeps_the_fits(fitted, learned):
-    assert learned.threshold == learned.revision.threshold != fitted.threshold
-    assert not np.array_equal(learned.beliefs.prior, fitted.beliefs.prior)
-    np.testing.assert_array_equal(learned.fitted_prior.beliefs, fitted.beliefs.prior)
-    assert learned.fingerprint == fitted.fingerprint and learned.report == fitted.report
+def test_a_revised_map_crashes_less_on_the_plant_and_the_fitted_one_is_kept(system, fitted, shield):
+    far = functools.partial(perturbed, mass=0.6, max_lift=100)
+    explore(ss.SafetySupervisorWrapper(far(), shield), 8)
+    bench = ExplorationBenchmark(system, far, motor_explorer, episodes=600, seed=5)
+    before, after = (
+        bench.judge(each.safety(bench.unshielded.states) <= each.threshold) for each in (fitted, shield)
+    )
+    assert before.crashed.sum() >= 10 and after.crashed.sum() <= 3 and after.freedom > 0.65
+    assert shield.threshold == shield.revision.threshold
+    np.testing.assert_array_equal(shield.fitted.beliefs.prior, fitted.beliefs.prior)
+    assert shield.fingerprint == fitted.fingerprint and shield.report == fitted.report
+
+
+def test_reset_twin_brings_back_the_map_as_fitted_and_keeps_the_log(fitted, learned):
+    states = fitted.landmarks.states
+    learned.add_recoveries(states[:20], [False] * 20)
+    recoveries = len(learned.feedback)
+    learned.reset_twin()
+    np.testing.assert_array_equal(learned.safety(states), fitted.safety(states))
+    assert (learned.threshold, learned.revision, learned.twin.error) == (fitted.threshold, None, None)
+    assert learned.twin.parameters["mass"] == 1 and len(learned.feedback) == recoveries
+    explore(ss.SafetySupervisorWrapper(perturbed(mass=0.9, max_lift=170), learned), 6)
+    assert learned.twin.parameters["mass"] == pytest.approx(0.9, rel=1e-3) and learned.revision
 
 
 def test_a_threshold_that_was_set_outlasts_a_revision(shield):

@@ -1,38 +1,89 @@
 import dataclasses
+import functools
 import json
 import threading
 
 import numpy as np
 import pytest
 from gymnasium.wrappers import TimeLimit
-from support import FIXTURES, ROLL, Rail, explore, perturbed, run_episode
+from support import (
+    FIXTURES,
+    ROLL,
+    Rail,
+    explore,
+    listening,
+    perturbed,
+    rail_system,
+    run_episode,
+    shielded_rail,
+)
 
 import safe_shield as ss
 from safe_shield.files import container
 
 
-def test_a_loaded_twin_looks_ahead_and_learns_as_the_saved_one(system, learned, tmp_path):
-    learned.learn()
-    learned.save(tmp_path / "file")
+def test_a_loaded_twin_looks_ahead_without_learning_again_and_then_learns_as_the_saved_one(
+    system, shield, tmp_path
+):
+    noisy = functools.partial(perturbed, noise=0.5)
+    explore(ss.SafetySupervisorWrapper(noisy(), shield, look_ahead=True), 12)
+    shield.learn()
+    shield.save(tmp_path / "file")
     loaded = ss.Shield.load(tmp_path / "file", system)
-    assert (loaded.twin.parameters, loaded.revision) == (learned.twin.parameters, learned.revision)
-    ends = [
-        explore(ss.SafetySupervisorWrapper(perturbed(), each, look_ahead=True), 25, 1)
-        for each in (learned, loaded)
-    ]
-    assert [end[4] for end in ends[0]] == [
-        end[4] for end in ends[1]
-    ] and loaded.twin.tally == learned.twin.tally
+    assert (loaded.twin.parameters, loaded.revision) == (shield.twin.parameters, shield.revision)
+    # Frozen, it has only the file to go by. Then on another plant, only the file tells of the change.
+    for plant, adapt in ((noisy, False), (noisy, True), (functools.partial(noisy, max_lift=200), True)):
+        with listening() as said:
+            saved_ends, loaded_ends = (
+                explore(ss.SafetySupervisorWrapper(plant(), each, adapt=adapt, look_ahead=True), 12, 1)
+                for each in (shield, loaded)
+            )
+        infos = [end[4] for end in loaded_ends]
+        assert infos == [end[4] for end in saved_ends] and any(info["vetoed"] for info in infos)
+    assert sum("has changed" in each for each in said) == 2 and loaded.twin.counts == shield.twin.counts
+
+
+def test_format_version_3_opens_whole(system):
+    expected = json.loads((FIXTURES / "v3_expected.json").read_text())
+    shield = ss.Shield.load(FIXTURES / "v3_twin.shield", system)
+    np.testing.assert_allclose(shield.safety(expected["states"]), expected["safety"], atol=1e-6)
+    twin = shield.twin
+    assert (shield.threshold, twin.estimate.hold) == (expected["threshold"], expected["hold"])
+    assert (len(twin.windows), len(twin.experience.recoveries)) == tuple(expected["kept"])
+    assert twin.trusted and len(twin.estimate.model.residual) > 29
+    shield.reset_twin()
+    np.testing.assert_allclose(shield.safety(expected["states"]), expected["fitted"], atol=1e-6)
+
+
+def test_a_version_2_file_that_was_saved_after_an_alarm_decides_as_it_did(tmp_path):
+    expected = json.loads((FIXTURES / "v2_alarmed_expected.json").read_text())
+    path = FIXTURES / "v2_alarmed.shield"
+    for _ in range(2):  # As it is, and once it has been saved again.
+        shield = ss.Shield.load(path, rail_system())
+        np.testing.assert_allclose(shield.safety(expected["states"]), expected["safety"], atol=1e-6)
+        assert shield.threshold == expected["threshold"] and not shield.twin.trusted
+        shield.save(path := tmp_path / "file")
+    explore(shielded_rail(shield, Rail(power=0.6)), 12)
+    assert shield.twin.trusted and shield.twin.estimate.model.gain == pytest.approx([0.6], rel=1e-3)
+
+
+def test_an_alarm_is_in_the_file_before_the_twin_has_answered_it(learned_rail, fitted_rail, tmp_path):
+    learned_rail.twin.doubt()
+    learned_rail.save(tmp_path / "file")
+    loaded = ss.Shield.load(tmp_path / "file", rail_system())
+    assert loaded.threshold == learned_rail.threshold > fitted_rail.threshold
+    assert loaded.revision is None and "has changed" in loaded.twin.status
 
 
 def test_format_version_2_opens_whole(system):
     expected = json.loads((FIXTURES / "v2_expected.json").read_text())
     shield = ss.Shield.load(FIXTURES / "v2_twin.shield", system)
     np.testing.assert_allclose(shield.safety(shield.probes), expected["twin"], atol=1e-6)
-    assert shield.twin.trusted and shield.twin.findings.model.delay == 1 and shield.revision.number == 1
+    assert shield.twin.trusted and shield.twin.estimate.model.delay == 1 and shield.revision.number == 1
     assert run_episode(ss.SafetySupervisorWrapper(perturbed(delay=1), shield, look_ahead=True), ROLL)[
         -1
     ][4]["vetoed"]
+    assert shield.twin.findings is shield.twin.estimate and len(shield.twin.windows) == 75
     found = ss.Shield.load(FIXTURES / "v2_found.shield", ss.System(Rail))
     np.testing.assert_allclose(found.safety(found.probes), expected["found"], atol=1e-6)
     np.testing.assert_allclose(

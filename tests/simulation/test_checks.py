@@ -3,13 +3,13 @@ import dataclasses
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import Rail, rail_system
+from support import Rail, listening, rail_system
 
 import safe_shield as ss
 from safe_shield.envs import cartpole_system
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import variants_of
-from safe_shield.system import find_state
+from safe_shield.system import find_layer, find_state
 
 SHARED = Rail()
 
@@ -176,3 +176,30 @@ def test_a_dropped_variant_is_named():
     )
     with pytest.warns(ss.ShieldWarning, match="90% was dropped"):
         assert len(variants_of(system)) == 1
+
+
+@pytest.mark.parametrize(
+    ("reward", "info", "sign"), [(1.0, {"is_success": True}, "is_success"), (50.0, {}, "reward")]
+)
+def test_successes_that_count_as_crashes_are_named(reward, info, sign):
+    class Goal(Rail):
+        def step(self, action):
+            result = super().step(action)
+            return (result[0], reward, True, False, info) if self.cart[0] > 0.6 else result
+
+    with pytest.warns(ss.ShieldWarning, match=f"look like a success.*{sign}.*failed_step"):
+        ss.check_system(rail_system(make_env=Goal))
+    with listening() as said:
+        ss.check_system(rail_system(make_env=Goal, failed=lambda x: x[0] < -1))
+    assert not said
+
+
+def test_a_layer_is_found_after_its_class_is_defined_again():
+    def cell():
+        class Motor(gym.Wrapper):
+            pass
+
+        return Motor
+
+    env = cell()(Rail())
+    assert find_layer(gym.Wrapper(env), cell()) is env

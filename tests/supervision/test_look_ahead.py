@@ -1,13 +1,26 @@
 import dataclasses
 import functools
+import itertools
+import time
 
 import numpy as np
 import pytest
-from support import HOVER, ROLL, explore, perturbed, run_episode
+from support import (
+    HOVER,
+    PUSH,
+    ROLL,
+    Rail,
+    explore,
+    listening,
+    perturbed,
+    rebound,
+    run_episode,
+    shielded_rail,
+)
 
 import safe_shield as ss
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
-from safe_shield.supervision import lookout
+from safe_shield.twin.predictor import Predictor
 
 
 @pytest.mark.parametrize("plant", [{"mass": 0.6, "max_lift": 100}, {"delay": 2}])
@@ -23,7 +36,7 @@ def test_it_learns_a_far_plant_with_nearly_all_the_freedom(system, shield, plant
 def test_the_margin_follows_from_the_twins_error(shield, learned):
     env = ss.SafetySupervisorWrapper(perturbed(noise=1.0, lag=0.03), shield, look_ahead=True)
     ends = explore(env, 150)
-    assert not learned.twin.findings.margin.any() and 0.05 < shield.twin.findings.margin[9] < 0.2
+    assert learned.twin.estimate.hold == 1 and 1.4 < shield.twin.estimate.hold < 2.6
     assert env.crash_count <= 2 and sum(info["vetoed"] for *_, info in ends) > 120
 
 
@@ -35,22 +48,71 @@ def test_a_vetoed_action_is_the_first_that_would_be_lost_and_is_never_applied(sy
     np.testing.assert_array_equal(steps[-1][0], steps[-2][0])
 
 
-def test_the_map_settles_the_clear_cases_and_a_slow_simulator_gets_one_step(learned, monkeypatch):
-    env, rollouts = ss.SafetySupervisorWrapper(perturbed(), learned, adapt=False, look_ahead=True), []
-    recovers = learned.twin.predictor.recovers
-    monkeypatch.setattr(
-        learned.twin.predictor, "recovers", lambda *a: rollouts.append(1) or recovers(*a)
+def test_the_map_settles_the_clear_cases(learned, monkeypatch):
+    rollouts, fly = set(), Predictor.fly
+    monkeypatch.setattr(Predictor, "fly", lambda *a: (a[3] and rollouts.add(a[1].tobytes()), fly(*a))[1])
+    steps = run_episode(
+        ss.SafetySupervisorWrapper(perturbed(), learned, adapt=False, look_ahead=True), ROLL
     )
-    length = len(run_episode(env, ROLL))
-    assert 0 < len(rollouts) < 0.8 * length
-    rollouts.clear()
-    monkeypatch.setattr(lookout, "SLOWEST_ROLLOUT", 0.0)
-    monkeypatch.setattr(lookout, "SHORT_ROLLOUT", 1e9)
-    assert len(run_episode(env, ROLL)) == length and rollouts  # Slow, but only a few steps' worth.
-    rollouts.clear()
-    monkeypatch.setattr(lookout, "SHORT_ROLLOUT", 0)
-    steps = run_episode(env, ROLL)
-    assert not rollouts and length / 2 < len(steps) <= length and steps[-1][4]["recovery"] == "recovered"
+    assert 0 < len(rollouts) < 0.8 * len(steps)
+
+
+class Metered(Rail):
+    """A simulator whose steps take a millisecond each, by a clock that nothing else moves."""
+
+    ticks = 0
+
+    def step(self, action):
+        Metered.ticks += 1
+        return super().step(action)
+
+
+@pytest.fixture
+def metered(rail, monkeypatch):
+    monkeypatch.setattr(time, "perf_counter", lambda: 1e-3 * Metered.ticks)
+    shield = rebound(rail, make_env=Metered)
+    shield.settings = shield.settings.replace(revision_budget=0)
+    explore(shielded_rail(shield), 12)
+    shield.learn()  # Or else a supervisor's background would, and move the clock.
+    return shield
+
+
+def push_until_stopped(supervisor):
+    """Return the steps that were granted, and the most steps of the simulator in any one decision."""
+    supervisor.wait()
+    env, costs = Rail(), []
+    env.reset(seed=0)
+    for granted in itertools.count():
+        before, decision = Metered.ticks, supervisor.decide(env.cart, 0.3 * PUSH)
+        costs.append(Metered.ticks - before)
+        if decision.backup:
+            return granted, max(costs)
+        env.step(decision.action)
+
+
+@pytest.mark.parametrize("milliseconds", [0.5, 2.5, 6.5, 12.5])
+def test_a_decision_overruns_its_deadline_by_less_than_a_step(metered, milliseconds):
+    by_map, _ = push_until_stopped(ss.Supervisor(metered, adapt=False))
+    unhurried, longest = push_until_stopped(ss.Supervisor(metered, False, True, deadline=1.0))
+    granted, cost = push_until_stopped(ss.Supervisor(metered, False, True, deadline=milliseconds / 1e3))
+    assert cost < milliseconds + 1 < longest and by_map <= granted <= unhurried and by_map < unhurried
+
+
+def test_without_a_deadline_a_rollout_still_ends_after_about_30_ms(metered):
+    never = ss.Supervisor(rebound(metered, make_env=Metered, recovered=lambda x: False), False, True)
+    assert metered.twin.estimate.step_seconds == pytest.approx(1e-3)
+    assert 30 <= push_until_stopped(never)[1] <= 35
+
+
+def test_a_look_ahead_with_no_time_for_rollouts_says_so(metered):
+    with pytest.warns(ss.ShieldWarning, match="one step ahead at most"):
+        explore(shielded_rail(metered, adapt=False, look_ahead=True, deadline=1e-3), 40)
+
+
+@pytest.mark.parametrize("deadline", [0, -1, np.nan, "1"])
+def test_a_deadline_must_be_a_time(rail, deadline):
+    with pytest.raises(ValueError, match="deadline"):
+        ss.Supervisor(rail, deadline=deadline)
 
 
 def test_an_unknown_state_still_goes_to_the_backup(learned):
@@ -59,22 +121,23 @@ def test_an_unknown_state_still_goes_to_the_backup(learned):
 
 
 @pytest.mark.parametrize("look_ahead", [False, True])
-def test_a_change_brings_caution_at_once_and_is_identified(learned, look_ahead):
+def test_a_change_brings_caution_at_once_and_is_identified(fitted, learned, look_ahead):
     env, before = (
         ss.SafetySupervisorWrapper(perturbed(mass=0.6, max_lift=100), learned, look_ahead=look_ahead),
-        learned.threshold,
+        fitted.threshold,
     )
     env.reset(seed=0)
     with pytest.warns(ss.ShieldWarning, match="changed"):
         for _ in range(3):
             env.step(ROLL)
-    assert learned.threshold > before and not learned.twin.trusted
+    assert learned.threshold > before and not learned.twin.trusted and learned.revision is None
     explore(env, 20)
     assert learned.twin.parameters == pytest.approx({"mass": 0.6, "max_lift": 100}, rel=1e-3)
-    assert (env.crash_count, learned.twin.tally.changes, learned.wary) == (0, 1, False)
+    assert (env.crash_count, learned.twin.counts.changes) == (0, 1) and learned.revision is not None
 
 
 def test_a_frozen_shield_notices_a_change_and_stays_untouched(learned):
+    learned.prepare()
     rules = learned.rules
     env = ss.SafetySupervisorWrapper(
         perturbed(mass=0.6, max_lift=100), learned, adapt=False, look_ahead=True
@@ -84,17 +147,53 @@ def test_a_frozen_shield_notices_a_change_and_stays_untouched(learned):
     assert learned.rules is rules and learned.twin.trusted and env.crash_count == 0
 
 
-def test_a_real_failure_overrules_the_twin(learned):
-    env = ss.SafetySupervisorWrapper(perturbed(), learned, look_ahead=True)
-    trusting = len(run_episode(env, ROLL))
-    for _ in range(2):
-        learned.twin.note(recovered=False)
-    assert len(run_episode(env, ROLL)) < trusting
+class Slipping(Rail):
+    """In every other episode the brake slips for one step, which no model foresees."""
+
+    def __init__(self, slip):
+        super().__init__()
+        self.slip, self.episodes = slip, 0
+
+    def reset(self, **keywords):
+        self.episodes += 1
+        self.slipped = self.episodes % 2
+        return super().reset(**keywords)
+
+    def step(self, action):
+        if action[0] < -0.9 and not self.slipped:
+            self.slipped, self.cart[1] = True, self.cart[1] + self.slip
+        return super().step(action)
+
+
+def test_near_misses_widen_the_margin_without_a_crash_and_it_narrows_again(learned_rail):
+    learned_rail.settings = learned_rail.settings.replace(revision_budget=0)
+    env = shielded_rail(learned_rail, Slipping(0.02), look_ahead=True)
+    pushes = np.linspace(0.3, 0.9, 8)
+    assert learned_rail.twin.estimate.hold == 1
+    # From this start the first recoveries have slack to spare.
+    for push in pushes:
+        run_episode(env, push * PUSH)
+        if learned_rail.twin.estimate.hold > 1:
+            break
+    assert learned_rail.twin.estimate.hold > 1 and env.crash_count == 0 and learned_rail.twin.trusted
+    widened = learned_rail.twin.estimate.hold
+    explore(shielded_rail(learned_rail, look_ahead=True), 400)
+    assert learned_rail.twin.estimate.hold < widened
+
+
+def test_real_failures_overrule_the_twin(learned_rail):
+    env = shielded_rail(learned_rail, Slipping(0.25), look_ahead=True)
+    with listening():
+        ends = [run_episode(env, push * PUSH)[-1] for push in np.tile(np.linspace(0.3, 0.9, 10), 4)]
+    crashed = [bool(info["cost"]) for *_, info in ends]
+    assert 0 < sum(crashed[:20]) <= 4 and not any(crashed[20:]) and learned_rail.twin.estimate.hold > 2
 
 
 def test_without_a_simulator_the_map_decides_and_says_so(system, learned, tmp_path):
     learned.save(tmp_path / "file")
-    with pytest.warns(ss.ShieldWarning, match="simulator cannot be run"):
+    with pytest.warns(
+        ss.ShieldWarning, match="simulator cannot be run.*the map that the twin had revised"
+    ):
         shield = ss.Shield.load(
             tmp_path / "file", dataclasses.replace(system, make_env=lambda **_: 1 / 0)
         )

@@ -68,24 +68,59 @@ def test_after_a_crash_or_a_timeout_the_backup_keeps_control_until_reset(rail, s
     ) == (1, 1, 1)
 
 
+def test_the_phases_follow_their_table(rail):
+    shield = rebound(rail, failed=lambda x: abs(x[0]) > 1, recovered=lambda x: x[0] < 0.7)
+    supervisor, phases = ss.Supervisor(shield, adapt=False), []
+    for state in [CALM, *[CLOSED] * 102, CALM, LOST, CALM]:
+        phases.append(supervisor.phase.name)
+        supervisor.decide(state, PUSH)
+    order = [name for name, _ in itertools.groupby(phases)]
+    assert order == ["STARTING", "AGENT", "RECOVERING", "HOLDING", "AGENT", "LOST"]
+
+
 def test_a_crash_that_the_state_does_not_show_can_be_told(rail):
     supervisor = ss.Supervisor(rail)
     supervisor.decide(CALM, PUSH)
     assert supervisor.decide(CALM, PUSH, crashed=True).backup and supervisor.crash_count == 1
 
 
+class Busy:
+    """A lock that another thread holds. It notes each time that this one would have waited for it."""
+
+    def __init__(self, lock):
+        self.lock, self.waits, self.owner, self.free = (
+            lock,
+            0,
+            threading.current_thread(),
+            threading.Event(),
+        )
+
+    def acquire(self, blocking=True, timeout=-1):
+        if threading.current_thread() is not self.owner:
+            self.free.wait()
+        elif not self.free.is_set():
+            self.waits += blocking
+            if not blocking:
+                return False
+        return self.lock.acquire(blocking, timeout)
+
+    def release(self, *_):
+        self.lock.release()
+
+    __enter__, __exit__ = acquire, release
+
+
 def test_no_decision_waits_for_a_busy_shield_and_nothing_is_lost(rail):
     rail.update_every, supervisor = 1, ss.Supervisor(rail)
-    outcomes = []
-    loop = threading.Thread(
-        target=lambda: outcomes.extend(
-            supervisor.decide(x, PUSH).recovery for x in [CLOSED, *[CALM] * 3] * 5
-        )
+    supervisor.wait()
+    locks = rail.lock, rail._learning = Busy(rail.lock), Busy(rail._learning)
+    outcomes = [supervisor.decide(x, PUSH).recovery for x in [CLOSED, *[CALM] * 3] * 5]
+    supervisor.reset()
+    assert (
+        outcomes.count("recovered") == 5 and rail.updates == 0 and not any(each.waits for each in locks)
     )
-    with rail.lock:  # As a save or an adaptation holds it.
-        loop.start()
-        loop.join(60)
-        assert outcomes.count("recovered") == 5 and rail.updates == 0
+    for each in locks:
+        each.free.set()
     supervisor.wait()
     assert len(rail.feedback) == 5 and rail.updates >= 1
 

@@ -1,0 +1,127 @@
+"""When the twin revises the map, and the revised map for as long as it stands."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_shield.core.map import SafetyMap
+from safe_shield.core.revision import ENOUGH_EPISODES, Revision, revise, starts_are_new
+from safe_shield.settings import Settings
+from safe_shield.twin.estimate import Estimate
+from safe_shield.twin.model import difference, spread
+from safe_shield.twin.twin import Twin
+
+_FEWEST_EPISODES = 300  # Of a revision. Fewer could not show any crash rate worth having.
+
+
+class Revised(NamedTuple):
+    """A revised map, how it did, and the estimate on which it was made."""
+
+    map: SafetyMap
+    record: Revision
+    basis: Estimate
+
+
+@dataclasses.dataclass
+class Learner:
+    """A twin, and what it has made of the map.
+
+    Attributes:
+        elsewhere: (n, state size) recoverable states of the fit, from which revisions explore too.
+        fitted_episodes: The size of the fit, which sets that of a revision.
+        handovers: Those that the map decided, and not the look-ahead, while the twin was trusted.
+        considered: The epoch and the windows of the last fit for which a revision was considered.
+    """
+
+    twin: Twin
+    elsewhere: np.ndarray
+    fitted_episodes: int
+    seed: int
+    revised: Revised | None = None
+    handovers: int = 0
+    considered: tuple[int, int] | None = None
+
+    @property
+    def standing(self) -> Revised | None:
+        """The revision, unless the plant has changed since it was made."""
+        revised, twin = self.revised, self.twin
+        current = revised and revised.basis.epoch == twin.epoch and not twin.doubts(twin.epoch)
+        return revised if current else None
+
+    def review(self) -> None:
+        """Drop the revision together with the trust that it rested on."""
+        if not (self.twin.trusted and self.standing):
+            self.revised = None
+        if not self.twin.trusted:
+            self.considered, self.handovers = None, 0
+
+    def is_due(self, estimate: Estimate, failures: int) -> bool:
+        """Tell whether enough is new to revise the map on a trusted estimate."""
+        fit = estimate.epoch, self.twin.counts.fitted_at
+        fresh, self.considered = fit != self.considered, fit
+        if (revised := self.standing) is None:
+            return fresh
+        last, twin = revised.record, self.twin
+        if fresh and self._has_moved(estimate, revised.basis):
+            return True
+        if self.handovers < ENOUGH_EPISODES / 2:  # The look-ahead decides, and wants only a gate.
+            return (
+                last.gate == 1
+                and last.number < 8
+                and len(twin.starts) >= ENOUGH_EPISODES
+                and starts_are_new(twin)
+            )
+        if self.handovers < max(ENOUGH_EPISODES, 6 * last.handovers):
+            return False
+        # By now the agent's starts and habits are known far better than they were.
+        few_starts = last.handovers < len(twin.starts) and starts_are_new(twin)
+        return last.handovers < ENOUGH_EPISODES or few_starts or failures > last.failures + 1
+
+    def _has_moved(self, now: Estimate, then: Estimate) -> bool:
+        simulators = self.twin.simulators
+        new, old = (simulators.predict(each.model, simulators.probes) for each in (now, then))
+        moved = np.sqrt(np.mean((spread(difference(new, old)) / now.scale) ** 2))
+        small, errors = 0.03, (now.relative_error, then.relative_error)  # Of the usual motion.
+        return bool(moved > max(small, min(errors)) or max(errors) > 1.6 * min(errors) + small)
+
+    def revise(
+        self,
+        estimate: Estimate,
+        fitted: SafetyMap,
+        settings: Settings,
+        failures: int,
+        given: float | None,
+    ) -> Revised | None:
+        """Return a revised map. If there can be none, say why in the twin's `remark`.
+
+        Args:
+            given: The user's own p_t, if there is one.
+        """
+        count = max(int(0.6 * self.fitted_episodes), _FEWEST_EPISODES)
+        seconds = 6 * estimate.rollout_seconds + 50 * estimate.step_seconds  # For an episode.
+        while count * seconds > settings.learning.revision_budget:
+            count //= 2  # Coarse steps, so that a busy machine seldom changes the result.
+        obstacle = self.twin.simulators.translator.problem or (
+            "the prior is your own"  # It has no states behind it, and is not ours to replace.
+            if not fitted.beliefs.support.any()
+            else "it would take longer than revision_budget" * (count < _FEWEST_EPISODES)
+        )
+        self.twin.remark = obstacle and f"The map is not revised on it: {obstacle}"
+        if obstacle:
+            return None
+        if self.handovers < ENOUGH_EPISODES:  # A quick one will do, until the map is what decides.
+            count = max(count // 4, _FEWEST_EPISODES)
+        number = self.revised.record.number + 1 if self.revised else 1
+        rng = np.random.default_rng((self.seed, number, self.twin.counts.changes))
+        new, record = revise(self.twin, estimate, fitted, settings, count, self.elsewhere, rng)
+        if given is not None and given >= new.beliefs.prior[:, 0].max():
+            self.twin.remark = "The map is not revised on it: your threshold would close every cell"
+            return None
+        record = dataclasses.replace(record, number=number, handovers=self.handovers, failures=failures)
+        return Revised(new, record, estimate)
+
+    def copy(self) -> "Learner":
+        """Return a learner that goes its own way from here."""
+        revised = self.revised and self.revised._replace(map=self.revised.map.copy())
+        return dataclasses.replace(self, twin=self.twin.copy(), revised=revised)

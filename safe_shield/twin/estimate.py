@@ -1,0 +1,97 @@
+"""What the twin knows of the plant at one moment. All of it is data, so it can travel and be saved."""
+
+import enum
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from safe_shield.twin.model import Model
+
+# The margin is in time, which helps little where the plant hardly moves. So for each step of it a
+# rollout also begins this many of the twin's errors further from the starts.
+_ERRORS_PER_STEP = 0.5
+
+
+class Trust(enum.Enum):
+    """Whether decisions may rest on the twin. Each value is the sentence that says so."""
+
+    TRUSTED = "trusted"
+    LEARNING = "not trusted yet: it needs more steps, or livelier ones"
+    CHANGED = "not trusted: the plant has changed, and it needs steps of the plant as it is now"
+    INACCURATE = (
+        "not trusted: it predicts badly; declare the parameters that differ, or improve the simulator"
+    )
+    UNRECOVERABLE = "not trusted: by its account the backup cannot save the plant, even from its start"
+    UNAVAILABLE = "not in use"
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """A model, and how far it can be trusted.
+
+    Attributes:
+        epoch: Alarms and resets before it was made. An alarm ends the trust in a whole epoch.
+        error: (state size,) root mean square error up to 5 steps ahead, on held-out steps.
+        roughness: The error as a share of the usual motion, over all steps and with its outliers.
+        scale: (state size,) the usual motion in as many steps.
+        tolerance: (2, state size) the error of one step above which the plant may have changed: a
+            part for noise, and a part that grows with the motion's violence.
+        familiar: (2, state size) the lowest and highest values at which that was measured.
+        hold: Steps for which the look-ahead takes an action to be held: 1, and the margin.
+        rest: The command that the actuators hold before an episode.
+        starts: (n, state size) states in which the agent gets control.
+        step_seconds, rollout_seconds: What a step, and a typical recovery, take on the twin.
+    """
+
+    model: Model
+    trust: Trust
+    epoch: int
+    error: np.ndarray
+    roughness: float
+    scale: np.ndarray
+    tolerance: np.ndarray
+    familiar: np.ndarray
+    hold: float
+    rest: np.ndarray
+    starts: np.ndarray
+    step_seconds: float
+    rollout_seconds: float
+
+    @property
+    def trusted(self) -> bool:
+        return self.trust is Trust.TRUSTED
+
+    @property
+    def relative_error(self) -> float:
+        """The error as a share of the usual motion, as a root mean square over the entries."""
+        return float(np.sqrt(np.mean((self.error / self.scale) ** 2)))
+
+    @property
+    def margin(self) -> np.ndarray:
+        """(state size,) how far off the true state the look-ahead begins. Zero if the twin is exact."""
+        return (self.hold - 1) * _ERRORS_PER_STEP * self.error
+
+    @cached_property
+    def limits(self) -> np.ndarray:
+        """`tolerance`, `scale` and `familiar` in one array, as the monitor takes them."""
+        return np.vstack([self.tolerance, self.scale, self.familiar])
+
+    @cached_property
+    def _centre(self) -> np.ndarray:
+        return np.median(self.starts, axis=0)
+
+    def worsened(
+        self, state: np.ndarray, motion: np.ndarray, commands: np.ndarray, steps: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Return the state and the commands of a rollout that is late by a margin of `steps`.
+
+        Args:
+            motion: What the last of `commands` does to the state in a step.
+        """
+        if not steps:
+            return state, commands
+        whole, part = divmod(steps, 1)
+        outward = np.clip(state - self._centre, -self.error, self.error)
+        held = np.concatenate([commands, *[commands[-1:]] * int(whole)])
+        return state + part * motion + steps * _ERRORS_PER_STEP * outward, held

@@ -1,0 +1,101 @@
+"""Telling a log of a plant that differs from a log that was recorded or read wrongly."""
+
+import numpy as np
+
+from safe_shield.twin.assessment import FEWEST_WINDOWS, MOST_ERROR, SETTLED_WINDOWS
+from safe_shield.twin.experience import Experience
+from safe_shield.twin.identification import identify
+from safe_shield.twin.memory import WINDOW, Stretch, Window
+from safe_shield.twin.model import LEAD, difference, spread
+from safe_shield.twin.simulators import Simulators
+
+_UNITS = "check the units, and the order of the columns"
+
+
+def _predicted_change(simulators: Simulators, before: np.ndarray, commands: np.ndarray) -> np.ndarray:
+    steps = [
+        Window(np.array([state, state]), np.tile(command, (LEAD + 1, 1)))
+        for state, command in zip(before, commands, strict=True)
+    ]
+    return np.nan_to_num(difference(simulators.predict(simulators.nominal, steps)[:, 0], before))
+
+
+def error_of(
+    simulators: Simulators, before: np.ndarray, commands: np.ndarray, after: np.ndarray
+) -> float:
+    """Return the nominal simulator's mean error on single steps, as a share of the usual motion."""
+    errors = difference(after, before) - _predicted_change(simulators, before, commands)
+    return float(np.mean(np.abs(errors) / simulators.scale))
+
+
+def fault_of(simulators: Simulators, before: np.ndarray, commands: np.ndarray, after: np.ndarray) -> str:
+    """Return the likely cause if (n, size) rows cannot be single steps of this plant, or else ""."""
+    # Up to 1,000 rows, in blocks from all over the log.
+    picked = np.arange(len(before)) // 50 % -(-len(before) // 1000) == 0
+    before, commands, after = before[picked], commands[picked], after[picked]
+    if np.mean([simulators.system.has_failed(state, False) for state in before]) > 0.1:
+        return f"many of its states count as crashed; end each run at its crash, or {_UNITS}"
+    real, predicted = difference(after, before), _predicted_change(simulators, before, commands)
+    moved, due = (np.quantile(np.abs(each), 0.75, axis=0) for each in (real, predicted))
+    usual = simulators.scale / WINDOW
+    if not moved.any() and (due > 0.1 * usual).any():
+        return "next_states equals states; each row must hold the state one step later"
+    # No plant that the backup can hold is five times as strong or as weak as its simulator.
+    wrong = (moved > 5 * np.maximum(due, 2 * usual)) | ((5 * moved < due) & (due > 0.2 * usual))
+    if wrong.any():
+        entry = int(np.argmax(wrong * np.abs(np.log((moved + 1e-3 * usual) / (due + 1e-3 * usual)))))
+        # A lag can hide most of what jittery commands would do, but only in the actuated entries.
+        if moved[entry] > due[entry] or (50 * moved[entry] < due[entry]) or wrong.mean() > 0.6:
+            return (
+                f"state entry {entry} moves by {moved[entry]:.3g} in a step, and in the simulator "
+                f"by {due[entry]:.3g}; {_UNITS}, of the states and of the actions"
+            )
+    others = _predicted_change(simulators, before, commands[::-1])
+    return _wrong_rate(
+        real, predicted, np.std(predicted - others, axis=0), commands, simulators.translator.problem
+    )
+
+
+def unexplained(simulators: Simulators, stretches: list[Stretch]) -> str:
+    """Return a fault if even the best model of a log predicts it too badly to be trusted, or else ""."""
+    trial = Experience()
+    for stretch in stretches:
+        trial.take(stretch, simulators, SETTLED_WINDOWS)
+    windows = trial.windows[:: -(-len(trial.windows) // 100) | 1]
+    errors = spread(simulators.errors(identify(simulators, windows), windows)) / simulators.scale
+    error, short = np.sqrt(np.mean(errors**2)), len(windows) < FEWEST_WINDOWS
+    if error <= MOST_ERROR * (4 if short else 1):  # A short log may be too short to show a delay.
+        return ""
+    return (
+        f"no correction of the simulator predicts it (the error is {error:.0%} of the usual motion, "
+        f"most in state entry {errors.argmax()}). Each action must be the one applied in its row; also "
+        f"{_UNITS}"
+    )
+
+
+def _wrong_rate(
+    real: np.ndarray, predicted: np.ndarray, actuated: np.ndarray, commands: np.ndarray, wrappers: str
+) -> str:
+    """Go by the entries that follow from the state, as position does from speed, on any plant."""
+    rates: list[tuple[float, float]] = []  # Each with the gap from it that is no surprise.
+    blocks = np.arange(0, len(real), 4 if len(real) >= 100 else 1)  # Sums lose a reading's noise.
+    for entry in np.flatnonzero(actuated < 0.7 * predicted.std(axis=0)):
+        rows = np.add.reduceat(np.column_stack([predicted[:, entry], real[:, entry], commands]), blocks)
+        rows = rows[np.abs(rows[:, 1]) <= 3 * np.quantile(np.abs(rows[:, 1]), 0.9)]  # No glitches.
+        pair, known = rows[:, :2], np.column_stack([np.ones(len(rows)), rows[:, 2:]])
+        due, moved = (pair - known @ np.linalg.lstsq(known, pair)[0]).T
+        if (freedom := len(known) - known.shape[1] - 1) > 3 and due @ due > 0:
+            rate = due @ moved / (due @ due)
+            doubt = np.linalg.norm(moved - rate * due) / np.sqrt(freedom * (due @ due))
+            rates += [(rate, 3 * doubt + 0.15)] * bool(abs(rate) > 5 * doubt)
+    if not (off := [rate for rate, allowed in rates if abs(rate - 1) > allowed]):
+        return ""
+    rate = float(np.median(off))
+    if any(abs(each - 1) < allowed < abs(each - rate) for each, allowed in rates):
+        return ""  # That entry is on time, so the others only follow other physics.
+    if rate < 0:
+        return "time runs backwards in it; are states and next_states swapped?"
+    return (
+        f"each row spans about {rate:.2g} steps of the simulator. Log every step of the backup's layer, "
+        f"at the control rate{f' ({wrappers})' if wrappers else ''}; if the rate is right, {_UNITS}"
+    )

@@ -1,0 +1,75 @@
+"""The look-ahead's margin, from how much closer real recoveries came than the twin forecast.
+
+A recovery's slack is the number of steps by which it could have begun later. Flying it again on the
+twin gives the forecast slack. Adding the errors that the twin made on its real steps, one by one,
+gives the real slack. The difference is its shortfall: a near miss has a large one, and needs no crash.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.twin.estimate import Estimate
+from safe_shield.twin.memory import Window, single_steps
+from safe_shield.twin.model import EXACT, LEAD, difference
+from safe_shield.twin.simulators import Simulators
+
+_MOST_STEPS = 6.0  # With more, the look-ahead would grant less than the map alone.
+# Of the usual motion. A twin with so much error gets the whole allowance for what it has not seen.
+_INEXACT = 0.002
+
+
+class Recovery(NamedTuple):
+    """The first steps of a real recovery, its success, its stretch's number, and its shortfall."""
+
+    steps: Window
+    recovered: bool
+    number: int
+    shortfall: float | None = None  # Until it is tested.
+
+
+def tested(simulators: Simulators, estimate: Estimate, recovery: Recovery) -> Recovery:
+    """Return a recovery with its shortfall against the estimate's model."""
+    if recovery.shortfall is not None:
+        return recovery
+    model, (states, commands, _) = estimate.model, recovery.steps
+    errors = simulators.errors(model, single_steps([recovery.steps]))[:, 0].copy()
+    if recovery.recovered and (np.abs(errors) < EXACT * estimate.scale).all():
+        return recovery._replace(shortfall=0.0)
+    simulator, lead = simulators.open(model), model.lead
+    dynamics = simulator.disturbed
+    # The last command before the hand-over is the one that a later hand-over would have held.
+    past = commands[LEAD - max(lead, 1) : LEAD]
+    onward = dynamics.fly(model, states[0], np.vstack([past, past[-1]]), len(past), False)
+    motion = difference(onward[1][-1], states[0])
+
+    def slack(most: float, disturbance: np.ndarray) -> float:
+        def succeeds(steps: float) -> bool:
+            start, held = estimate.worsened(states[0], motion, past, steps)
+            return dynamics.fly(model, start, held, len(past), True, 0, disturbance)[0] == RECOVERED
+
+        low, high = most * succeeds(most), most
+        while high - low > 0.05 + 0.05 * low:
+            middle = (low + high) / 2
+            low, high = (middle, high) if succeeds(middle) else (low, middle)
+        return low
+
+    # The look-ahead hands over with a slack between the margin and a step more. No more is at stake.
+    forecast = slack(estimate.hold, errors[:0])
+    real = slack(forecast, errors) if recovery.recovered else -0.5 * bool(forecast)
+    return recovery._replace(shortfall=forecast - real)
+
+
+def margin(estimate: Estimate, recoveries: Sequence[Recovery]) -> float:
+    """Return the margin in steps, for a twin that has been tested on these recoveries."""
+    shortfalls = sorted(each.shortfall or 0.0 for each in recoveries)
+    seen = 1.25 * sum(shortfalls[-2:]) / 2  # A quarter more than the two worst.
+    # Errors that few recoveries have shown may be larger than any so far. The allowance for them is
+    # higher while the twin is untested, and fades as more recoveries show one, as they do under noise.
+    shown = sum(each > 0.15 for each in shortfalls)
+    unseen = 0.5 ** (len(shortfalls) / 10) + 1.3 * 0.5 ** (shown / 12)
+    steps = math.hypot(seen, unseen * min(estimate.roughness / _INEXACT, 1))
+    return min(round(20 * steps) / 20, _MOST_STEPS)  # Coarsely, since each change goes to all workers.

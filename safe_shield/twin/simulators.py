@@ -1,0 +1,111 @@
+"""The simulators that the twin learns with, and what it must know of the nominal one first."""
+
+import time
+from collections.abc import Sequence
+
+import numpy as np
+
+from safe_shield.access import find_layer
+from safe_shield.background import yield_to_caller
+from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.recovery import Attempt
+from safe_shield.system import System
+from safe_shield.twin.commands import Translator
+from safe_shield.twin.dynamics import OpenSimulator
+from safe_shield.twin.memory import WINDOW, Window
+from safe_shield.twin.model import EXACT, LEAD, Model, difference
+
+
+class Simulators:
+    """Builds simulators for any parameters, and predicts windows on them. One thread uses it.
+
+    Attributes:
+        nominal: The model that changes nothing.
+        starts: (n, state size) states in which the simulator starts.
+        rest: The command that the actuators are taken to hold before an episode.
+        probes: Windows of random exploration on the nominal simulator.
+        scale: (state size,) the usual motion: how far each entry typically moves in such a window.
+        idle: (state size,) true where neither the features nor the motion depend on an entry.
+        step_seconds: What a step of the simulator takes.
+    """
+
+    def __init__(self, system: System) -> None:
+        parameters = {name: float(values[1]) for name, values in system.parameters.items()}
+        self.system, self._own = system, OpenSimulator(system, parameters)
+        self._latest = OpenSimulator(system, parameters)
+        env, starts = self._own.env, []
+        for _ in range(64):
+            yield_to_caller()
+            env.reset()
+            starts.append(system.read_state(find_layer(env, system.backup_layer)))
+        self.starts, self.translator = np.array(starts), Translator(system, env)
+        self.codec, self.longest_episode = self.translator.codec, env.spec and env.spec.max_episode_steps
+        self.nominal, own = Model(parameters, np.ones(self.codec.size)), self._own.stepped.system
+        calm = np.array([self.codec.encode(Attempt(own, x).action()) for x in starts])
+        kinds, counts = np.unique(calm, axis=0, return_counts=True)
+        self.rest = calm.mean(axis=0) if self.codec.continuous else kinds[counts.argmax()]
+        self.probes, self.step_seconds = self._probe()
+        moves = np.array([difference(probe.states[-1], probe.states[0]) for probe in self.probes])
+        typical = np.sqrt(np.mean(moves**2, axis=0))
+        self.scale = np.maximum(typical, 1e-6 * max(typical.max(), 1e-3))
+        self.idle = np.array([self._is_idle(shift) for shift in np.diag(3 * self.scale)])
+
+    def draw_commands(self, rng: np.random.Generator, steps: int) -> np.ndarray:
+        """Return the (steps, size) commands of a random explorer."""
+        if self.translator.problem:
+            return np.array([self.codec.encode(a) for a in draw_actions(self.codec.space, rng, steps)])
+        return self.translator.commands(draw_actions(self.translator.env.action_space, rng, steps))
+
+    def from_rest(self, commands: np.ndarray, lead: int = LEAD) -> np.ndarray:
+        """Put `lead` commands at rest in front of an episode's."""
+        return np.concatenate([np.tile(self.rest, (lead, 1)), commands])
+
+    def _probe(self) -> tuple[list[Window], float]:
+        rng, probes, seconds = np.random.default_rng(0), list[Window](), np.inf
+        for start in self.starts:
+            commands, began = self.draw_commands(rng, 5 * WINDOW), time.perf_counter()
+            _, path = self._latest.dynamics.fly(self.nominal, start, commands, 0, False)
+            seconds = min(seconds, (time.perf_counter() - began) / (len(path) - 1))
+            path, commands = path[np.isfinite(path).all(axis=1)], self.from_rest(commands)
+            for at in range(0, len(path) - 1, WINDOW):
+                states = path[at : at + WINDOW + 1]
+                probes.append(Window(states, commands[at : at + LEAD + len(states) - 1]))
+            if len(probes) >= (100 if seconds < 1e-3 else 20):
+                break
+        return probes, seconds
+
+    def _is_idle(self, shift: np.ndarray) -> bool:
+        probes, features = self.probes[:: -(-len(self.probes) // 4)], self.system.features_of
+        moved = [probe._replace(states=probe.states + shift) for probe in probes]
+        try:
+            here, there = (features(np.array([x.states[0] for x in some])) for some in (probes, moved))
+            gaps = self.errors(self.nominal, moved) - self.errors(self.nominal, probes)
+        except Exception:  # The system cannot take such a state, so the entry matters.
+            return False
+        return bool(np.allclose(here, there) and np.nanmax(np.abs(gaps) / self.scale) < EXACT)
+
+    def open(self, model: Model) -> OpenSimulator:
+        """Return a simulator with the model's parameters."""
+        if self._latest.parameters != model.parameters:
+            self._latest = OpenSimulator(self.system, model.parameters)
+        return self._latest
+
+    def predict(self, model: Model, windows: Sequence[Window]) -> np.ndarray:
+        """Return the (n, WINDOW, state size) states after each step. A short window's end is NaN."""
+        simulator, skipped = self.open(model), LEAD - model.lead
+        predicted = np.full((len(windows), WINDOW, len(self.scale)), np.nan)
+        for rows, (states, commands, _) in zip(predicted, windows, strict=True):
+            yield_to_caller()
+            _, path = simulator.dynamics.fly(model, states[0], commands[skipped:], model.lead, False)
+            rows[: len(path) - 1] = path[1:]
+            if len(path) < len(states):  # The twin crashed, and the plant went on.
+                rows[len(path) - 1 : len(states) - 1] = path[-1]
+        return np.clip(predicted, -1e30, 1e30)
+
+    def errors(self, model: Model, windows: Sequence[Window]) -> np.ndarray:
+        """Return the real states less the predicted ones, shaped as `predict` returns them."""
+        real = np.full((len(windows), WINDOW, len(self.scale)), np.nan)
+        for rows, window in zip(real, windows, strict=True):
+            rows[: len(window.states) - 1] = window.states[1:]
+        errors = difference(real, self.predict(model, windows))
+        return np.where(np.isnan(errors) & ~np.isnan(real), 10 * self.scale, errors)  # It blew up.

@@ -1,0 +1,212 @@
+"""The twin is trusted unless the plant has changed, and no caution is for good."""
+
+import threading
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import PUSH, Rail, Sluggish, explore, listening, rebound, run_episode, shielded_rail
+
+import safe_shield as ss
+from safe_shield.twin.estimate import Trust
+
+
+class Rough(Sluggish):
+    """A rail with drag and noise, whose speed is now and then misread."""
+
+    def __init__(self, power=1.0, drag=0.0, noise=0.0, glitch=0.0, lag=0.0, delay=0):
+        super().__init__(lag, delay, power)
+        self.drag, self.noise, self.glitch, self.misread = drag, noise, glitch, 0.0
+
+    def reset(self, **keywords):
+        self.misread = 0.0
+        return super().reset(**keywords)
+
+    def step(self, action):
+        speed = self.cart[1] - self.misread
+        self.cart[1] = (
+            speed - 0.1 * self.drag * speed * abs(speed) + self.np_random.normal(0, self.noise)
+        )
+        result = super().step(action)
+        self.misread = 0.5 * (self.np_random.random() < self.glitch)
+        self.cart[1] += self.misread
+        return result
+
+
+def alarms(said):
+    return sum("has changed" in each for each in said)
+
+
+@pytest.fixture
+def unrevised(rail):
+    rail.settings = rail.settings.replace(revision_budget=0)
+    return rail
+
+
+@pytest.mark.parametrize(
+    "plant", [{"glitch": 0.005}, {"drag": 0.8}, {"drag": 0.5, "noise": 0.004, "lag": 0.4}]
+)
+def test_a_plant_that_stays_as_it_is_raises_no_alarm(unrevised, plant):
+    env, trusted = shielded_rail(unrevised, Rough(**plant), look_ahead=True), []
+    with listening() as said:
+        for seed in range(12):
+            explore(env, 10, seed)
+            trusted.append(unrevised.twin.trusted)
+    assert not alarms(said) and all(trusted) and env.crash_count <= 2
+
+
+@pytest.mark.parametrize("plant", [{}, {"drag": 0.5, "noise": 0.004}])
+@pytest.mark.parametrize("adapt", [True, False])
+def test_a_change_is_announced_once(unrevised, plant, adapt):
+    explore(shielded_rail(unrevised, Rough(**plant), look_ahead=True), 60)
+    with listening() as said:
+        explore(shielded_rail(unrevised, Rough(0.55, **plant), adapt=adapt, look_ahead=True), 30, 1)
+    assert alarms(said) == 1 and unrevised.twin.trusted
+    assert unrevised.twin.estimate.model.gain == pytest.approx([0.55 if adapt else 1], abs=0.1)
+
+
+def test_a_change_too_small_for_one_step_to_show_is_announced_too(unrevised):
+    explore(shielded_rail(unrevised, Rough(noise=0.01)), 60)
+    with listening() as said:
+        explore(shielded_rail(unrevised, Rough(0.75, noise=0.01)), 40, 1)
+    assert alarms(said) == 1 and unrevised.twin.estimate.model.gain == pytest.approx([0.75], abs=0.05)
+
+
+def test_a_plant_that_differs_in_every_episode_ends_with_one_twin(unrevised):
+    env = shielded_rail(unrevised, plant := Rail(), look_ahead=True)
+    with listening() as said:
+        for seed, plant.power in enumerate(np.random.default_rng(0).uniform(0.8, 1.2, 100)):
+            explore(env, 1, seed)
+    assert alarms(said) <= 3 and unrevised.twin.trusted and unrevised.twin.estimate.hold > 1.5
+
+
+def test_an_alarm_outlasts_the_work_that_the_background_was_doing(learned_rail, fitted_rail):
+    busy, go_on = threading.Event(), threading.Event()
+
+    class Waiting(Rail):
+        def step(self, action):
+            if threading.current_thread() is not threading.main_thread():
+                busy.set()
+                go_on.wait(30)
+            return super().step(action)
+
+    def run(plant, steps):
+        plant.reset(seed=0)
+        supervisor.reset()
+        for _ in range(steps):
+            plant.step(supervisor.decide(plant.cart, PUSH).action)
+
+    supervisor = ss.Supervisor(shield := rebound(learned_rail, make_env=Waiting))
+    run(Rail(), 60)
+    assert busy.wait(30)
+    with pytest.warns(ss.ShieldWarning, match="has changed"):
+        run(Rail(power=0.5), 4)
+    raised = shield.threshold
+    assert raised > fitted_rail.threshold and shield.revision is None
+    go_on.set()
+    supervisor.wait()
+    assert shield.twin.trust is Trust.CHANGED and shield.threshold == raised and shield.revision is None
+
+
+def test_a_revision_goes_with_a_simulator_that_breaks(learned_rail, fitted_rail):
+    shield = rebound(learned_rail, make_env=lambda: 1 / 0)
+    with pytest.warns(ss.ShieldWarning, match="fitted map decides"):
+        explore(shielded_rail(shield), 2)
+    assert shield.revision is None and shield.mapping is fitted_rail.mapping
+
+
+def test_a_start_that_failures_elsewhere_have_closed_opens_again_but_not_one_that_fails(rail):
+    for plant, opens in ((Rail(), True), (Rail(power=-3.0), False)):
+        shield = rail.copy()
+        shield.twin = None
+        shield.add_recoveries(np.random.default_rng(0).uniform(-0.06, 0.06, (60, 2)), [False] * 60)
+        assert shield.safety(np.zeros(2)) <= shield.threshold
+        with listening():
+            env = shielded_rail(shield, plant)
+            lengths = [
+                len(run_episode(env, 0.2 * PUSH, options={"state": (0.04, 0.05)})) for _ in range(120)
+            ]
+        assert (lengths[-1] > 1) == opens
+
+
+PLANTS = st.fixed_dictionaries(
+    {
+        "power": st.floats(0.6, 1.6),
+        "drag": st.sampled_from([0.0, 1.0]),
+        "noise": st.sampled_from([0.0, 0.005]),
+        "glitch": st.sampled_from([0.0, 0.02]),
+        "lag": st.sampled_from([0.0, 0.3]),
+    }
+)
+FAULTS = st.sampled_from(["alarm", "failures", "log of another plant", "reset", "calm", "none"])
+
+
+@settings(max_examples=8)
+@given(st.lists(st.tuples(PLANTS, FAULTS), min_size=1, max_size=3), st.booleans())
+def test_whatever_has_happened_the_agent_gets_its_start_back(taught_rail, stages, look_ahead):
+    shield = taught_rail.copy()
+    shield.settings = shield.settings.replace(revision_budget=3.0)
+    with listening():
+        for seed, (plant, fault) in enumerate(stages):
+            env = shielded_rail(shield, Rough(**plant), look_ahead=look_ahead)
+            explore(env, 5, seed)
+            if fault == "alarm":
+                shield.twin.doubt()
+            elif fault == "failures":
+                shield.add_recoveries(np.random.default_rng(seed).uniform(-0.1, 0.1, (20, 2)), [0] * 20)
+            elif fault == "log of another plant":
+                states = np.random.default_rng(seed).uniform(-0.4, 0.4, (60, 2))
+                speeds = states[:, 1] + 0.04 * (pushes := np.resize([1.0, -1.0, 0.5], 60))
+                reached = np.column_stack([states[:, 0] + 0.1 * speeds, speeds])
+                shield.add_transitions(states, pushes[:, None], reached)
+            elif fault == "reset":
+                shield.reset_twin()
+            elif fault == "calm":
+                for _ in range(10):
+                    run_episode(env, 0 * PUSH)
+            shield.learn()
+            assert shield.twin.trusted or shield.revision is None
+        for round in range(8):
+            explore(env, 20, 10 + round)
+            if (granted := len(run_episode(env, 0.2 * PUSH))) > 5 and shield.twin.trusted:
+                break
+    assert granted > 5 and shield.twin.trusted
+
+
+def test_trust_comes_back_once_a_sensor_is_mended(unrevised):
+    with listening():
+        explore(shielded_rail(unrevised, Rough(noise=0.15)), 60)
+        assert unrevised.twin.trust is Trust.INACCURATE
+        explore(shielded_rail(unrevised), 100, 1)
+    assert unrevised.twin.trusted and unrevised.twin.estimate.relative_error < 0.01
+
+
+def test_a_simulator_that_raises_once_costs_the_look_ahead_one_episode(learned_rail):
+    errors = []
+
+    class Flaky(Rail):
+        def step(self, action):
+            if errors:
+                raise errors.pop()
+            return super().step(action)
+
+    env = shielded_rail(rebound(learned_rail, make_env=Flaky), adapt=False, look_ahead=True)
+    usual = len(run_episode(env, 0.3 * PUSH))
+    errors.append(OSError())
+    with pytest.warns(ss.ShieldWarning, match="look-ahead failed"):
+        assert len(run_episode(env, 0.3 * PUSH)) == 1 < usual
+    assert len(run_episode(env, 0.3 * PUSH)) == usual
+
+
+def test_a_copy_keeps_the_map_that_it_follows_when_it_gets_a_twin_and_drops_one_that_is_given_up(
+    rail, learned_rail
+):
+    rail.twin, states = None, learned_rail.landmarks.states
+    rail.decisions, rail.guidance = learned_rail.decisions, learned_rail.guidance
+    np.testing.assert_array_equal(rail.safety(states), learned_rail.safety(states))
+    assert rail.rules.predictor is not None
+    with listening():
+        explore(shielded_rail(broken := rebound(learned_rail, make_env=lambda: 1 / 0)), 2)
+    rail.decisions, rail.guidance = broken.decisions, broken.guidance
+    assert rail.rules.predictor is None
