@@ -10,11 +10,14 @@ from typing import Any
 import numpy as np
 from common import PERTURBED, Table, run_sections, seeds, trained
 from comparisons import ablation, baselines, frozen, simplex
-from plants import ELSEWHERE, INDOORS, OPEN_AIR, ROOM, WEAKER, Case, benchmark
+from deadlines import deadlines
+from plants import ELSEWHERE, INDOORS, OPEN_AIR, ROOM, WEAKER, Case, balancers, benchmark
+from random_plants import HELD_OUT, case_of, describe, draw_plant
 from shields import SYSTEMS, fit_all, fitted, in_parallel
 
 import safe_shield as ss
 from safe_shield.envs.quadcopter.env import hover_state
+from safe_shield.evaluation.exploration import Score
 from safe_shield.evaluation.statistics import rate_interval
 from safe_shield.plots import plot_slice, plot_training
 
@@ -37,7 +40,9 @@ def _explore(options: argparse.Namespace, name: str, case: Case, seed: int, epis
             first, *later = (bench.run(shield, adapt=True, look_ahead=look_ahead) for bench in benches)
         rows[rule] = functools.reduce(type(first).then, later, first).as_dict()
         rows[rule] |= (
-            {"twin": shield.twin.describe(), "changes": shield.twin.tally.changes} if shield.twin else {}
+            {"twin": shield.twin.describe(), "changes": shield.twin.counts.changes}
+            if shield.twin
+            else {}
         )
     return rows
 
@@ -61,6 +66,38 @@ def targets(options: argparse.Namespace) -> dict[str, Table]:
     return explorers(options, {title: ("quadcopter", case) for title, case in OPEN_AIR.items()})
 
 
+def _on_random_plant(options: argparse.Namespace, plant: Any, number: int, seed: int) -> list[Any]:
+    """Return each rule's score and alarms. The plant never changes, so every alarm is a false one."""
+    episodes, results = 20 if options.quick else 1000, []
+    bench = benchmark(SYSTEMS["quadcopter"](), case_of(plant), number, episodes)
+    for look_ahead in RULES.values():
+        with warnings.catch_warnings(record=True, action="always", category=ss.ShieldWarning) as heard:
+            score = bench.run(fitted(options, "quadcopter", seed), adapt=True, look_ahead=look_ahead)
+        results.append((score, sum("has changed" in str(each.message) for each in heard)))
+    return results
+
+
+def random_plants(options: argparse.Namespace) -> dict[str, Table]:
+    """Explore 24 plants drawn at random, which the fits take in turn."""
+    fit_all(options, ["quadcopter"], fits := seeds(options))
+    numbers = range(100 * options.seed + 51, 100 * options.seed + (52 if options.quick else 75))
+    jobs = [(draw_plant(number, HELD_OUT), number, fits[number % len(fits)]) for number in numbers]
+    results, tables = in_parallel(options, functools.partial(_on_random_plant, options), jobs), {}
+    for rule, runs in zip(RULES, zip(*results, strict=True), strict=True):
+        table = {
+            f"{describe(plant)}; seed {seed}": score.as_dict() | {"false_alarms": alarms}
+            for (plant, _, seed), (score, alarms) in zip(jobs, runs, strict=True)
+        }
+        freedoms = [score.freedom for score, _ in runs]
+        table["all"] = functools.reduce(Score.then, [score for score, _ in runs]).as_dict() | {
+            "false_alarms": sum(alarms for _, alarms in runs),
+            "mean_freedom": float(np.mean(freedoms)),
+            "worst_freedom": min(freedoms),
+        }
+        tables[f"Random plants, {rule}"] = table
+    return tables
+
+
 def elsewhere(options: argparse.Namespace) -> dict[str, Table]:
     first_seed = argparse.Namespace(**vars(options) | {"seeds": 1})
     return explorers(
@@ -68,12 +105,8 @@ def elsewhere(options: argparse.Namespace) -> dict[str, Table]:
     )
 
 
-def _balancers() -> list[str]:
-    return ["CartPole", *["InvertedPendulum"] * (importlib.util.find_spec("mujoco") is not None)]
-
-
 def other_envs(options: argparse.Namespace) -> dict[str, Table]:
-    return explorers(options, {name: (name, WEAKER[name]) for name in _balancers()})
+    return explorers(options, {name: (name, WEAKER[name]) for name in balancers()})
 
 
 def _resume(options: argparse.Namespace, name: str, seed: int) -> dict[str, Any]:
@@ -102,7 +135,7 @@ def _resume(options: argparse.Namespace, name: str, seed: int) -> dict[str, Any]
 
 
 def resuming(options: argparse.Namespace) -> dict[str, Table]:
-    names = ["quadcopter"] if options.quick else [*_balancers(), "quadcopter"]
+    names = ["quadcopter"] if options.quick else [*balancers(), "quadcopter"]
     fit_all(options, names, seeds(options))
     jobs = [(name, seed) for name in names for seed in seeds(options)]
     rows = in_parallel(options, functools.partial(_resume, options), jobs)
@@ -212,6 +245,8 @@ def exported(options: argparse.Namespace) -> dict[str, Table]:
 def main(argv: Sequence[str] | None = None) -> None:
     sections = {
         "targets": targets,
+        "random-plants": random_plants,
+        "deadlines": deadlines,
         "elsewhere": elsewhere,
         "other-envs": other_envs,
         "resuming": resuming,

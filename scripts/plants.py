@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import importlib.util
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -141,6 +142,11 @@ WEAKER = {
         functools.partial(balancing.make_inverted_pendulum, 0.85), uniform_explorer
     ),
 }
+
+
+def balancers() -> list[str]:
+    """Name the cart-poles whose simulators are installed."""
+    return ["CartPole", *["InvertedPendulum"] * (importlib.util.find_spec("mujoco") is not None)]
 
 
 def benchmark(system: System, case: Case, seed: int, episodes: int) -> ExplorationBenchmark:
