@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -71,9 +72,20 @@ class _Search:
         timed = self.tune(self._likeliest_timing(best), free | self.timing)
         if self._is_likelier(timed, best):
             best, free = self._rounded(timed, free), free | self.timing
-        if self.timing and not self._is_exact(best):  # The actuators are continuous.
-            if (limited := self._with_limits(best)) is not best:
-                best = self.tune(limited, free)
+        if not self.timing or self._is_exact(best):  # Discrete actuators have no response to fit.
+            return self._corrected(best, free)
+        plain, limited = self._corrected(best, free), self._with_limits(best)
+        if limited is best:
+            return plain
+        # A limit can stand in for what a residual explains better, and the twin's backup is then too
+        # weak wherever it would ask for more. So the two are compared when both are finished.
+        limited, furthest = self._corrected(self.tune(limited, free), free), self._furthest(-1, 1)
+        gain = self._strict_loss(plain, furthest) - self._strict_loss(limited, furthest)
+        return limited if gain > _WORTH_LIMIT else plain
+
+    def _corrected(self, best: Model, free: set[str]) -> Model:
+        """Add an exponent, gains and a residual, each if it is worth it."""
+        if self.timing and not self._is_exact(best):
             curved = self.tune(best, free | {"power"})
             if self._better(curved, best) is curved:
                 best, free = curved, free | {"power"}
@@ -168,40 +180,38 @@ class _Search:
     def _response(self, model: Model) -> np.ndarray:
         if len(model.response):
             return model.response
-        usual = np.median(
-            np.abs(np.concatenate([each.commands[LEAD:] for each in self.simulators.probes])), axis=0
-        )
-        return np.array(np.broadcast_arrays(-UNLIMITED, UNLIMITED, 1.0, np.maximum(usual, 1e-9)))
+        return np.array(np.broadcast_arrays(-UNLIMITED, UNLIMITED, 1.0, self.simulators.usual_command))
+
+    def _reach(self, window: Window, side: int) -> float:
+        return float((side * (window.commands[LEAD:] - self.simulators.rest)).max())
+
+    def _furthest(self, *sides: int) -> list[Window]:
+        """Return the few windows whose commands go furthest below rest (-1), or above it (1)."""
+        return [
+            each for side in sides for each in sorted(self.windows, key=partial(self._reach, side=side))[-24:]
+        ]
+
+    def _strict_loss(self, model: Model, windows: list[Window]) -> float:
+        """A robust loss would ignore a rare saturation, and a rescue from the edge depends on that."""
+        errors = self.simulators.errors(model, windows) / self.simulators.scale
+        return float(np.log(np.nanmean(errors**2, axis=(1, 2)) + EXACT**2).sum())
+
+    def _limited(self, model: Model, side: int, distance: float) -> Model:
+        response = self._response(model).copy()
+        response[max(side, 0)] = self.simulators.rest + side * distance
+        return dataclasses.replace(model, response=response)
 
     def _with_limits(self, model: Model) -> Model:
-        """Find where the actuators saturate, from the few windows whose commands go furthest.
-
-        A robust fit would ignore those windows, and yet a rescue from the edge depends on just that.
-        """
-        rest, scale = self.simulators.rest, self.simulators.scale
-        for row, side in enumerate((-1, 1)):
-            reach = [(side * (each.commands[LEAD:] - rest)).max() for each in self.windows]
-            furthest = [self.windows[index] for index in np.argsort(reach)[-24:]]
-
-            def loss(each: Model, windows: list[Window] = furthest) -> float:
-                squares = np.nanmean((self.simulators.errors(each, windows) / scale) ** 2, axis=(1, 2))
-                return float(np.log(squares + EXACT**2).sum())
-
-            def limited(
-                distance: float, model: Model = model, row: int = row, side: int = side
-            ) -> Model:
-                response = self._response(model).copy()
-                response[row] = rest + side * distance
-                return dataclasses.replace(model, response=response)
-
-            best, step = 0.55 * max(reach), 0.09 * max(reach)
-            for _ in range(3):  # Ever finer grids.
-                best, step = (
-                    min(best + step * np.arange(-5, 6), key=lambda each: loss(limited(each))),
-                    step / 5,
-                )
-            if best > 0 and loss(limited(best)) < loss(model) - _WORTH_LIMIT:
-                model = limited(best)
+        """Find where the actuators saturate, on ever finer grids."""
+        for side in (-1, 1):
+            furthest = self._furthest(side)
+            best, step = self._reach(furthest[-1], side) * np.array([0.55, 0.09])
+            for _ in range(3):
+                grid = best + step * np.arange(-5, 6)
+                losses = [self._strict_loss(self._limited(model, side, each), furthest) for each in grid]
+                best, step = grid[np.argmin(losses)], step / 5
+            if best > 0 and min(losses) < self._strict_loss(model, furthest) - _WORTH_LIMIT:
+                model = self._limited(model, side, best)
         return model
 
     def _weights(self, model: Model) -> np.ndarray:

@@ -1,7 +1,6 @@
 """The twin as a control loop asks it: built, compiled, safe to share, and with an eye on the clock."""
 
 import contextlib
-import math
 import threading
 import time
 from typing import Any
@@ -54,7 +53,7 @@ class Predictor:
             OutOfTime: `time.perf_counter()` has reached `until`.
         """
         model, left = self.estimate.model, until - time.perf_counter()
-        if left <= 0 or not self._lock.acquire(timeout=left if left < math.inf else -1):
+        if left <= 0 or not self._lock.acquire(timeout=min(left, threading.TIMEOUT_MAX)):
             raise OutOfTime
         try:
             if not self._stepped and steps:  # A batched simulator cannot be stopped halfway.

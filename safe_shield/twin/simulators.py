@@ -13,7 +13,7 @@ from safe_shield.system import System
 from safe_shield.twin.commands import Translator
 from safe_shield.twin.dynamics import OpenSimulator
 from safe_shield.twin.memory import WINDOW, Window
-from safe_shield.twin.model import EXACT, LEAD, Model, difference
+from safe_shield.twin.model import EXACT, LEAD, UNLIMITED, Model, difference
 
 
 class Simulators:
@@ -24,6 +24,7 @@ class Simulators:
         starts: (n, state size) states in which the simulator starts.
         rest: The command that the actuators are taken to hold before an episode.
         probes: Windows of random exploration on the nominal simulator.
+        usual_command: The median size of each of their commands' entries.
         scale: (state size,) the usual motion: how far each entry typically moves in such a window.
         idle: (state size,) true where neither the features nor the motion depend on an entry.
         step_seconds: What a step of the simulator takes.
@@ -45,6 +46,8 @@ class Simulators:
         kinds, counts = np.unique(calm, axis=0, return_counts=True)
         self.rest = calm.mean(axis=0) if self.codec.continuous else kinds[counts.argmax()]
         self.probes, self.step_seconds = self._probe()
+        commands = np.concatenate([probe.commands[LEAD:] for probe in self.probes])
+        self.usual_command = np.maximum(np.median(np.abs(commands), axis=0), 1e-9)
         moves = np.array([difference(probe.states[-1], probe.states[0]) for probe in self.probes])
         typical = np.sqrt(np.mean(moves**2, axis=0))
         self.scale = np.maximum(typical, 1e-6 * max(typical.max(), 1e-3))
@@ -100,7 +103,7 @@ class Simulators:
             rows[: len(path) - 1] = path[1:]
             if len(path) < len(states):  # The twin crashed, and the plant went on.
                 rows[len(path) - 1 : len(states) - 1] = path[-1]
-        return np.clip(predicted, -1e30, 1e30)
+        return np.clip(predicted, -UNLIMITED, UNLIMITED)
 
     def errors(self, model: Model, windows: Sequence[Window]) -> np.ndarray:
         """Return the real states less the predicted ones, shaped as `predict` returns them."""
