@@ -18,8 +18,6 @@ from safe_shield.twin.model import EXACT, LEAD, difference
 from safe_shield.twin.simulators import Simulators
 
 _MOST_STEPS = 6.0  # With more, the look-ahead would grant less than the map alone.
-# Of the usual motion. A twin with so much error gets the whole allowance for what it has not seen.
-_INEXACT = 0.002
 
 
 class Recovery(NamedTuple):
@@ -71,5 +69,7 @@ def margin(estimate: Estimate, recoveries: Sequence[Recovery]) -> float:
     # higher while the twin is untested, and fades as more recoveries show one, as they do under noise.
     shown = sum(each > 0.15 for each in shortfalls)
     unseen = 0.5 ** (len(shortfalls) / 10) + 1.3 * 0.5 ** (shown / 12)
-    steps = math.hypot(seen, unseen * min(estimate.roughness / _INEXACT, 1))
+    # Any error beyond rounding calls for it: a model that is all but exact still errs in a tumble.
+    inexact = min(max(estimate.roughness / EXACT - 1, 0), 1)
+    steps = math.hypot(seen, unseen * inexact)
     return min(round(20 * steps) / 20, _MOST_STEPS)  # Coarsely, since each change goes to all workers.
