@@ -33,7 +33,7 @@ from safe_shield.system import System
 from safe_shield.twin.estimate import Trust
 from safe_shield.twin.logs import logged_stretches
 from safe_shield.twin.memory import Stretch
-from safe_shield.twin.twin import CHANGED, Twin
+from safe_shield.twin.twin import BACKLOG, CHANGED, Twin
 
 __all__ = ["Decisions", "Landmarks", "Shield"]
 
@@ -372,7 +372,7 @@ class Shield:
     def catch_up(self, *, adapt: bool = True) -> None:
         """Count the events that were submitted, and adapt after every k_u."""
         adaptation, every = self.adaptation, self.update_every if adapt else None
-        while adaptation.unlogged or adaptation.uncounted:
+        for _ in range(adaptation.backlog):  # Not the later ones, which may never stop coming.
             with self.lock:
                 adaptation.log_all()
                 if adaptation.uncounted and adaptation.count_next(self.system, self.maps, every):
@@ -509,6 +509,12 @@ class Shield:
             self._threads = Background(self.catch_up), Background(self._learn_for_users)
         for thread in self._threads:
             thread.wait() if wait else thread.wake()
+
+    @property
+    def behind(self) -> bool:
+        """Whether steps or outcomes arrive faster than the background takes them in."""
+        twin = self.twin
+        return self.adaptation.backlog >= BACKLOG or (twin is not None and twin.backlog >= BACKLOG)
 
     def _learn_for_users(self) -> None:
         if self.users:

@@ -40,18 +40,19 @@ def seeded():
     random.seed(5)
 
 
-def test_learning_in_the_background_leaves_the_global_generators_alone(rail):
+@pytest.mark.filterwarnings("ignore:look_ahead has no effect")
+def test_a_loop_that_never_sleeps_lets_the_background_learn_and_keeps_its_generators(rail):
     shield = rebound(rail, make_env=lambda power=1.0: Rail(power), parameters={"power": (0.3, 1, 3)})
     supervisor, plant, drawn = ss.Supervisor(shield, look_ahead=True), Rail(0.8), []
     seeded()
-    while shield.revision is None:
+    while shield.revision is None and len(drawn) < 600_000:  # It takes about 20,000 steps.
         plant.reset(seed=len(drawn))
         supervisor.reset()
         for _ in range(60):
             drawn.append(draws())
             plant.step(supervisor.decide(plant.cart, (2 * drawn[-1][0] - 0.5) * PUSH).action)
     seeded()
-    assert drawn == [draws() for _ in drawn]
+    assert shield.revision is not None and drawn == [draws() for _ in drawn]
 
 
 def test_a_simulator_that_draws_from_them_gets_its_own_in_the_foreground():

@@ -32,6 +32,11 @@ class Adaptation:
         self.unlogged, self.uncounted = deque[Event](), deque[Event]()
         self._out_of_range: Counter[int] = Counter()
 
+    @property
+    def backlog(self) -> int:
+        """How many events have yet to be counted."""
+        return len(self.unlogged) + len(self.uncounted)
+
     def log_all(self) -> None:
         """Move the `unlogged` events into the log."""
         while self.unlogged:

@@ -9,7 +9,7 @@ from safe_shield.core.map import SafetyMap
 from safe_shield.core.revision import ENOUGH_EPISODES, Revision, revise, starts_are_new
 from safe_shield.settings import Settings
 from safe_shield.twin.estimate import Estimate
-from safe_shield.twin.model import difference, spread
+from safe_shield.twin.model import difference, relative, spread
 from safe_shield.twin.twin import Twin
 
 _FEWEST_EPISODES = 300  # Of a revision. Fewer could not show any crash rate worth having.
@@ -81,7 +81,7 @@ class Learner:
     def _has_moved(self, now: Estimate, then: Estimate) -> bool:
         simulators = self.twin.simulators
         new, old = (simulators.predict(each.model, simulators.probes) for each in (now, then))
-        moved = np.sqrt(np.mean((spread(difference(new, old)) / now.scale) ** 2))
+        moved = relative(spread(difference(new, old)), now.scale)
         small, errors = 0.03, (now.relative_error, then.relative_error)  # Of the usual motion.
         return bool(moved > max(small, min(errors)) or max(errors) > 1.6 * min(errors) + small)
 

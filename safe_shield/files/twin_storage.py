@@ -13,6 +13,7 @@ from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import Revision
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.files.networks import network_arrays, read_network
+from safe_shield.twin.assessment import GROSS_CHANGE, LEAST_CHANGE
 from safe_shield.twin.estimate import Estimate, Trust
 from safe_shield.twin.experience import Counts, Experience
 from safe_shield.twin.margin import Recovery
@@ -133,7 +134,7 @@ def upgraded(saved: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arr
         arrays[f"{prefix}.response"] = np.empty((0, 0))
         arrays[f"{prefix}.familiar"] = np.array([seen.min(axis=0), seen.max(axis=0)])
         inexact = bool(arrays[f"{prefix}.margin"].any())
-        floor = (0.08 if inexact else 0.005) * arrays[f"{prefix}.scale"]
+        floor = (GROSS_CHANGE if inexact else LEAST_CHANGE) * arrays[f"{prefix}.scale"]
         tolerance = np.maximum(shaped(arrays, f"{prefix}.tolerance", size), floor)
         arrays[f"{prefix}.tolerance"] = np.array([tolerance, inexact * tolerance / 4])
         trusted, untrusted = (

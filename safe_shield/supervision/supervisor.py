@@ -167,6 +167,7 @@ class Supervisor:
     def reset(self) -> None:
         """Begin an episode, with the agent in control. A recovery that had not ended is dropped."""
         self.end_episode()
+        self._make_way()
         self._shield.users.add(self)
         if not self._driven and self._shield.rules.predictor is None:
             self._shield.wake()  # After a fork or `close`, the background builds the simulators again.
@@ -188,6 +189,8 @@ class Supervisor:
         Args:
             crashed: Tells of a crash that the system's `failed` cannot see in the state.
         """
+        if self._deadline is None:
+            self._make_way()
         self.start_clock()
         recovery = self.observe(self.checked(state), crashed)
         if self.permits(action):
@@ -468,6 +471,11 @@ class Supervisor:
     def _send(self, event: Event) -> None:
         if self.adapt:
             self._driver.send(event)
+
+    def _make_way(self) -> None:
+        """Lend the interpreter to the background, which a loop that never sleeps would starve."""
+        if self.adapt and not self._driven and self._shield.behind:
+            time.sleep(1e-6)
 
     def _submit(self, event: Event) -> None:
         self._shield.submit(event)

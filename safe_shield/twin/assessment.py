@@ -9,7 +9,7 @@ from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.twin.estimate import Estimate, Trust
 from safe_shield.twin.identification import retune
 from safe_shield.twin.memory import WINDOW, Window, motion, single_steps, violence
-from safe_shield.twin.model import EXACT, Model, difference, spread
+from safe_shield.twin.model import EXACT, UNLIMITED, Model, difference, relative, spread
 from safe_shield.twin.simulators import Simulators
 
 FEWEST_WINDOWS = 12  # For trust.
@@ -17,8 +17,8 @@ SETTLED_WINDOWS = 150  # With so many, a twin that predicts badly will not get b
 # Shares of the usual motion.
 MOST_ERROR = 0.5
 _LEAST_MOTION = 0.1  # Calmer steps say too little about a rescue.
-_LEAST_CHANGE = 0.005  # A smaller error is no news, even to an exact twin.
-_GROSS_CHANGE = 0.08  # One step's error is never so large for long, in familiar states, with no change.
+LEAST_CHANGE = 0.005  # A smaller error is no news, even to an exact twin.
+GROSS_CHANGE = 0.08  # One step's error is never so large for long, in familiar states, with no change.
 
 
 def assess(
@@ -26,15 +26,16 @@ def assess(
 ) -> Estimate:
     """Return the estimate, with no margin yet, of a model that was fitted to these windows."""
     scale = simulators.scale
-    error = spread(simulators.errors(model, [each for each in windows if each.held_out] or windows))
+    errors, held_out = simulators.errors(model, windows), np.array([each.held_out for each in windows])
+    error = spread(errors[held_out] if held_out.any() else errors)
     seen = np.concatenate([each.states for each in windows])
-    room = np.where(simulators.idle, 1e30, scale)
+    room = np.where(simulators.idle, UNLIMITED, scale)
     estimate = Estimate(
         model,
         Trust.LEARNING,
         epoch,
         error,
-        float(np.sqrt(np.nanmean((simulators.errors(model, windows) / scale) ** 2))),
+        relative(errors, scale),
         scale,
         _tolerance(simulators, model, windows, error),
         np.array([seen.min(axis=0) - room, seen.max(axis=0) + room]),
@@ -69,9 +70,9 @@ def _tolerance(
     threes = np.stack([np.roll(beyond, shift, axis=0) for shift in range(3)])
     lasting = np.maximum(threes.min(axis=0), -threes.max(axis=0)).max(axis=0, initial=0)
     # A model that errs anywhere errs far more in rare places, and so may a residual, however well it
-    # fits where it was learned. Smaller changes are left to `is_another_plant`.
-    least = _GROSS_CHANGE / 2 if len(model.residual) else _LEAST_CHANGE
-    floor = np.clip(25 * np.max([error, lasting] / scale), least, _GROSS_CHANGE) * scale
+    # fits where it was learned. Smaller changes are left to `Comparison`.
+    least = GROSS_CHANGE / 2 if len(model.residual) else LEAST_CHANGE
+    floor = np.clip(25 * np.max([error, lasting] / scale), least, GROSS_CHANGE) * scale
     return unseen * np.array([np.maximum(noise, floor), 2 * lasting])
 
 
@@ -96,23 +97,29 @@ def _errors(simulators: Simulators, model: Model, windows: list[Window]) -> np.n
     """Return each entry's root mean square error, and its median over the windows."""
     errors = simulators.errors(model, windows) / simulators.scale
     each = np.sqrt(np.nanmean(errors**2, axis=1))
-    return np.maximum([spread(errors), np.median(each, axis=0)], _LEAST_CHANGE / 5)
+    return np.maximum([spread(errors), np.median(each, axis=0)], LEAST_CHANGE / 5)
 
 
-def rise(simulators: Simulators, model: Model, old: list[Window], new: list[Window]) -> float:
-    """Return by how many times the model's error has grown, in the mean and in the median alike."""
-    before, now = (_errors(simulators, model, windows) for windows in (old, new))
-    return float(np.max(np.min(now / before, axis=0)))
+class Comparison:
+    """A model's errors on the windows that it was fitted to, and on newer ones.
 
-
-def is_another_plant(simulators: Simulators, model: Model, old: list[Window], new: list[Window]) -> bool:
-    """Tell whether the new windows need other numbers, which the old windows rule out.
-
-    A model that merely lacks something, such as drag, is not mended by other numbers.
+    Attributes:
+        rise: By how many times the error has grown, in the mean and in the median alike.
     """
-    (before, now), (other_before, other_now) = (
-        [_errors(simulators, each, windows) for windows in (old, new)]
-        for each in (model, retune(simulators, model, new))
-    )
-    gains = np.min([now / other_now, other_before / before, now / before], axis=0)
-    return bool(((gains[0] > 1.7) & (gains[1] > 1.3)).any())
+
+    def __init__(
+        self, simulators: Simulators, model: Model, old: list[Window], new: list[Window]
+    ) -> None:
+        self._simulators, self._model, self._old, self._new = simulators, model, old, new
+        self._before, self._now = _errors(simulators, model, old), _errors(simulators, model, new)
+        self.rise = float(np.max(np.min(self._now / self._before, axis=0)))
+
+    def is_another_plant(self) -> bool:
+        """Tell whether the new windows need other numbers, which the old windows rule out.
+
+        A model that merely lacks something, such as drag, is not mended by other numbers.
+        """
+        other = retune(self._simulators, self._model, self._new)
+        then, now = (_errors(self._simulators, other, each) for each in (self._old, self._new))
+        gains = np.min([self._now / now, then / self._before, self._now / self._before], axis=0)
+        return bool(((gains[0] > 1.7) & (gains[1] > 1.3)).any())

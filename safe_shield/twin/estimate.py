@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from safe_shield.twin.model import Model
+from safe_shield.twin.model import Model, relative
 
 # The margin is in time, which helps little where the plant hardly moves. So for each step of it a
 # rollout also begins this many of the twin's errors further from the starts.
@@ -65,7 +65,7 @@ class Estimate:
     @property
     def relative_error(self) -> float:
         """The error as a share of the usual motion, as a root mean square over the entries."""
-        return float(np.sqrt(np.mean((self.error / self.scale) ** 2)))
+        return relative(self.error, self.scale)
 
     @property
     def margin(self) -> np.ndarray:

@@ -188,7 +188,9 @@ class _Search:
     def _furthest(self, *sides: int) -> list[Window]:
         """Return the few windows whose commands go furthest below rest (-1), or above it (1)."""
         return [
-            each for side in sides for each in sorted(self.windows, key=partial(self._reach, side=side))[-24:]
+            each
+            for side in sides
+            for each in sorted(self.windows, key=partial(self._reach, side=side))[-24:]
         ]
 
     def _strict_loss(self, model: Model, windows: list[Window]) -> float:

@@ -6,7 +6,7 @@ from safe_shield.twin.assessment import FEWEST_WINDOWS, MOST_ERROR, SETTLED_WIND
 from safe_shield.twin.experience import Experience
 from safe_shield.twin.identification import identify
 from safe_shield.twin.memory import WINDOW, Stretch, Window
-from safe_shield.twin.model import LEAD, difference, spread
+from safe_shield.twin.model import LEAD, difference, relative, spread
 from safe_shield.twin.simulators import Simulators
 
 _UNITS = "check the units, and the order of the columns"
@@ -62,14 +62,14 @@ def unexplained(simulators: Simulators, stretches: list[Stretch]) -> str:
     for stretch in stretches:
         trial.take(stretch, simulators, SETTLED_WINDOWS)
     windows = trial.windows[:: -(-len(trial.windows) // 100) | 1]
-    errors = spread(simulators.errors(identify(simulators, windows), windows)) / simulators.scale
-    error, short = np.sqrt(np.mean(errors**2)), len(windows) < FEWEST_WINDOWS
+    errors = spread(simulators.errors(identify(simulators, windows), windows))
+    error, short = relative(errors, simulators.scale), len(windows) < FEWEST_WINDOWS
     if error <= MOST_ERROR * (4 if short else 1):  # A short log may be too short to show a delay.
         return ""
     return (
         f"no correction of the simulator predicts it (the error is {error:.0%} of the usual motion, "
-        f"most in state entry {errors.argmax()}). Each action must be the one applied in its row; also "
-        f"{_UNITS}"
+        f"most in state entry {np.argmax(errors / simulators.scale)}). Each action must be the one "
+        f"applied in its row; also {_UNITS}"
     )
 
 

@@ -116,6 +116,11 @@ def difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     return np.where(wraps, gap - np.copysign(2 * np.pi, gap), gap)
 
 
+def relative(error: np.ndarray, scale: np.ndarray) -> float:
+    """Return errors as a share of the usual motion, as a root mean square over all that are known."""
+    return float(np.sqrt(np.nanmean((error / scale) ** 2)))
+
+
 def spread(errors: np.ndarray) -> np.ndarray:
     """Return each entry's root mean square of (..., state size) errors, with outliers cut down."""
     sizes = np.abs(errors.reshape(-1, errors.shape[-1]))

@@ -10,13 +10,7 @@ import numpy as np
 
 from safe_shield.errors import warn
 from safe_shield.system import System
-from safe_shield.twin.assessment import (
-    FEWEST_WINDOWS,
-    SETTLED_WINDOWS,
-    assess,
-    is_another_plant,
-    rise,
-)
+from safe_shield.twin.assessment import FEWEST_WINDOWS, SETTLED_WINDOWS, Comparison, assess
 from safe_shield.twin.estimate import Estimate, Trust
 from safe_shield.twin.experience import Experience
 from safe_shield.twin.identification import identify
@@ -27,6 +21,7 @@ from safe_shield.twin.predictor import Predictor
 from safe_shield.twin.simulators import Simulators
 
 _SLOWEST_STEP = 0.02  # Seconds. Identifying the plant on a slower simulator would take many minutes.
+BACKLOG = 64  # Stretches that may wait for `study`. Older ones are dropped.
 CHANGED = (
     "the plant has changed: it no longer matches its twin. The shield is more cautious until the twin "
     "has identified it again, which needs adapt=True"
@@ -50,7 +45,7 @@ class Twin:
 
     def __init__(self, system: System) -> None:
         self.epoch, self._alarms = 0, set[int]()
-        self._inbox: deque[Stretch] = deque(maxlen=64)
+        self._inbox: deque[Stretch] = deque(maxlen=BACKLOG)
         self.bind(system)
         self.reset()
 
@@ -181,6 +176,11 @@ class Twin:
         return news
 
     @property
+    def backlog(self) -> int:
+        """How many stretches wait for `study`."""
+        return len(self._inbox)
+
+    @property
     def has_news(self) -> bool:
         """Whether `study` has anything to do."""
         return not self.problem and bool(self._inbox or self.doubts(self.epoch))
@@ -242,18 +242,17 @@ class Twin:
         alarmed = estimate.trust is Trust.CHANGED
         if fresh < FEWEST_WINDOWS * (1 if alarmed or logged else 2):
             return not alarmed and (logged or grown >= 2)
-        evidence = self.simulators, estimate.model, old, new
-        risen = rise(*evidence)
-        changed = risen > 1.3
+        errors = Comparison(self.simulators, estimate.model, old, new)
+        changed = errors.rise > 1.3
         if changed and not alarmed:  # A young twin is more likely just wrong.
-            changed = (logged or len(old) >= SETTLED_WINDOWS / 2) and is_another_plant(*evidence)
+            changed = (logged or len(old) >= SETTLED_WINDOWS / 2) and errors.is_another_plant()
         self.experience.windows = thinned(new if changed else self.windows, estimate.scale)
         counts.windows = counts.checked_at = fresh if changed else counts.windows
         if changed and not alarmed:
             self.doubt()
             self.answer_alarm()
             warn(CHANGED)
-        return alarmed or changed or risen > 3 or logged or grown >= 2
+        return alarmed or changed or errors.rise > 3 or logged or grown >= 2
 
     def _was_surprised(self) -> bool:
         """Tell whether a recovery has just failed, where recent ones did not. A fit may find out why."""
