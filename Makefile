@@ -11,7 +11,7 @@ demo: $(VENV)/.demo
 	$(BIN)/safe-shield demo
 
 test: $(VENV)/.dev
-	$(BIN)/python -m pytest
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
 # mypy does not follow the mapping of envs/ and agents/, so it checks an installed copy.
 lint: $(VENV)/.dev

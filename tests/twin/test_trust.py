@@ -1,12 +1,13 @@
 """The twin is trusted unless the plant has changed, and no caution is for good."""
 
+import importlib
 import threading
 
 import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import PUSH, Rail, Sluggish, explore, listening, rebound, run_episode, shielded_rail
+from support import PUSH, ROOT, Rail, Sluggish, explore, listening, rebound, run_episode, shielded_rail
 
 import safe_shield as ss
 from safe_shield.twin.estimate import Trust
@@ -79,6 +80,22 @@ def test_a_plant_that_differs_in_every_episode_ends_with_one_twin(unrevised):
         for seed, plant.power in enumerate(np.random.default_rng(0).uniform(0.8, 1.2, 100)):
             explore(env, 1, seed)
     assert alarms(said) <= 3 and unrevised.twin.trusted and unrevised.twin.estimate.hold > 1.5
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize(
+    ("effects", "limited"),
+    [({"drag": 0.18, "inertia": 1.25, "lag": 0.025}, False), ({"speed_limit": 0.3}, True)],
+)
+def test_actuator_limits_are_found_only_where_there_are_some(
+    monkeypatch, shield, seed, effects, limited
+):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    plants = importlib.import_module("random_plants")
+    shield.settings = shield.settings.replace(revision_budget=0)
+    plant = plants.make_plant(plants.Plant(1.0, 185.0, **effects))
+    explore(ss.SafetySupervisorWrapper(plant, shield, look_ahead=True), 60, seed)
+    assert ("actuator limits" in shield.twin.describe()) == limited
 
 
 def test_an_alarm_outlasts_the_work_that_the_background_was_doing(learned_rail, fitted_rail):
