@@ -80,7 +80,7 @@ def _on_random_plant(options: argparse.Namespace, plant: Any, number: int, seed:
 def random_plants(options: argparse.Namespace) -> dict[str, Table]:
     """Explore 24 plants drawn at random, which the fits take in turn."""
     fit_all(options, ["quadcopter"], fits := seeds(options))
-    numbers = range(100 * options.seed + 1, 100 * options.seed + (2 if options.quick else 25))
+    numbers = range(100 * options.seed + 51, 100 * options.seed + (52 if options.quick else 75))
     jobs = [(draw_plant(number, HELD_OUT), number, fits[number % len(fits)]) for number in numbers]
     results, tables = in_parallel(options, functools.partial(_on_random_plant, options), jobs), {}
     for rule, runs in zip(RULES, zip(*results, strict=True), strict=True):

@@ -2,16 +2,14 @@
 
 import dataclasses
 from collections.abc import Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.optimize import least_squares
 
-from safe_shield.twin.memory import WINDOW, Window, motion, single_steps, violence
+from safe_shield.twin.memory import WINDOW, Window, furthest, motion, reach, single_steps, violence
 from safe_shield.twin.model import (
     EXACT,
-    LEAD,
     MAX_DELAY,
     MAX_LAG,
     UNLIMITED,
@@ -79,8 +77,8 @@ class _Search:
             return plain
         # A limit can stand in for what a residual explains better, and the twin's backup is then too
         # weak wherever it would ask for more. So the two are compared when both are finished.
-        limited, furthest = self._corrected(self.tune(limited, free), free), self._furthest(-1, 1)
-        gain = self._strict_loss(plain, furthest) - self._strict_loss(limited, furthest)
+        limited, extremes = self._corrected(self.tune(limited, free), free), self._furthest(-1, 1)
+        gain = self._strict_loss(plain, extremes) - self._strict_loss(limited, extremes)
         return limited if gain > _WORTH_LIMIT else plain
 
     def _corrected(self, best: Model, free: set[str]) -> Model:
@@ -182,16 +180,9 @@ class _Search:
             return model.response
         return np.array(np.broadcast_arrays(-UNLIMITED, UNLIMITED, 1.0, self.simulators.usual_command))
 
-    def _reach(self, window: Window, side: int) -> float:
-        return float((side * (window.commands[LEAD:] - self.simulators.rest)).max())
-
     def _furthest(self, *sides: int) -> list[Window]:
-        """Return the few windows whose commands go furthest below rest (-1), or above it (1)."""
-        return [
-            each
-            for side in sides
-            for each in sorted(self.windows, key=partial(self._reach, side=side))[-24:]
-        ]
+        rest = self.simulators.rest
+        return [self.windows[index] for side in sides for index in furthest(self.windows, rest, side)]
 
     def _strict_loss(self, model: Model, windows: list[Window]) -> float:
         """A robust loss would ignore a rare saturation, and a rescue from the edge depends on that."""
@@ -206,13 +197,13 @@ class _Search:
     def _with_limits(self, model: Model) -> Model:
         """Find where the actuators saturate, on ever finer grids."""
         for side in (-1, 1):
-            furthest = self._furthest(side)
-            best, step = self._reach(furthest[-1], side) * np.array([0.55, 0.09])
+            extremes = self._furthest(side)
+            best, step = reach(extremes[-1], self.simulators.rest, side) * np.array([0.55, 0.09])
             for _ in range(3):
                 grid = best + step * np.arange(-5, 6)
-                losses = [self._strict_loss(self._limited(model, side, each), furthest) for each in grid]
+                losses = [self._strict_loss(self._limited(model, side, each), extremes) for each in grid]
                 best, step = grid[np.argmin(losses)], step / 5
-            if best > 0 and min(losses) < self._strict_loss(model, furthest) - _WORTH_LIMIT:
+            if best > 0 and min(losses) < self._strict_loss(model, extremes) - _WORTH_LIMIT:
                 model = self._limited(model, side, best)
         return model
 

@@ -81,10 +81,25 @@ def pick_windows(stretch: Stretch, scale: np.ndarray, most: int, seed: int) -> l
     return starts.tolist()
 
 
-def thinned(windows: list[Window], scale: np.ndarray) -> list[Window]:
-    """Cut a full memory back. The newest stay, and of the rest the lively ones, which teach the most."""
+def reach(window: Window, rest: np.ndarray, side: int) -> float:
+    """Return how far a window's commands go below `rest` (side -1), or above it (side 1)."""
+    return float((side * (window.commands[LEAD:] - rest)).max())
+
+
+def furthest(windows: Sequence[Window], rest: np.ndarray, side: int) -> list[int]:
+    """Return the indices of the few windows with the most `reach`, the furthest last."""
+    return np.argsort([reach(each, rest, side) for each in windows], kind="stable")[-24:].tolist()
+
+
+def thinned(windows: list[Window], scale: np.ndarray, rest: np.ndarray) -> list[Window]:
+    """Cut a full memory back. The newest stay, and of the others the lively ones, which teach the most.
+
+    So do those with the furthest commands. They alone show a saturation, and once the twin knows of
+    one the shield keeps the plant away from it, so that there are no new ones.
+    """
     if len(windows) <= CAPACITY:
         return windows
     old, new = windows[: -CAPACITY // 3], windows[-CAPACITY // 3 :]
-    liveliness = np.minimum(motion(old, scale).mean(axis=1), 0.5)
-    return [old[i] for i in np.sort(np.argsort(liveliness, kind="stable")[-CAPACITY // 2 :])] + new
+    worth = np.minimum(motion(old, scale).mean(axis=1), 0.5)
+    worth[furthest(old, rest, -1) + furthest(old, rest, 1)] = np.inf
+    return [old[i] for i in np.sort(np.argsort(worth, kind="stable")[-CAPACITY // 2 :])] + new

@@ -246,7 +246,9 @@ class Twin:
         changed = errors.rise > 1.3
         if changed and not alarmed:  # A young twin is more likely just wrong.
             changed = (logged or len(old) >= SETTLED_WINDOWS / 2) and errors.is_another_plant()
-        self.experience.windows = thinned(new if changed else self.windows, estimate.scale)
+        self.experience.windows = thinned(
+            new if changed else self.windows, estimate.scale, estimate.rest
+        )
         counts.windows = counts.checked_at = fresh if changed else counts.windows
         if changed and not alarmed:
             self.doubt()
@@ -262,7 +264,7 @@ class Twin:
 
     def _fit(self) -> None:
         simulators, experience, was = self.simulators, self.experience, self.estimate
-        windows = experience.windows = thinned(self.windows, simulators.scale)
+        windows = experience.windows = thinned(self.windows, simulators.scale, simulators.rest)
         # The numbers of an inexact model may be standing in for something, and would mislead a search.
         exact = was.model if was and was.relative_error < EXACT else None
         gaps = np.abs(simulators.errors(exact, windows)) if exact and self.trusted else np.inf

@@ -11,6 +11,8 @@ from support import PUSH, ROOT, Rail, Sluggish, explore, listening, rebound, run
 
 import safe_shield as ss
 from safe_shield.twin.estimate import Trust
+from safe_shield.twin.memory import CAPACITY, Window, thinned
+from safe_shield.twin.model import LEAD
 
 
 class Rough(Sluggish):
@@ -96,6 +98,16 @@ def test_actuator_limits_are_found_only_where_there_are_some(
     plant = plants.make_plant(plants.Plant(1.0, 185.0, **effects))
     explore(ss.SafetySupervisorWrapper(plant, shield, look_ahead=True), 60, seed)
     assert ("actuator limits" in shield.twin.describe()) == limited
+
+
+@pytest.mark.parametrize("side", [-1, 1])
+def test_the_one_window_that_shows_a_saturation_outlasts_livelier_ones(side):
+    rng = np.random.default_rng(0)
+    windows = [rare := Window(np.zeros((2, 2)), np.full((LEAD + 1, 1), 5.0 * side))]
+    for _ in range(20):
+        new = [Window(rng.normal(size=(2, 2)), rng.normal(size=(LEAD + 1, 1))) for _ in range(100)]
+        windows = thinned(windows + new, np.ones(2), np.zeros(1))
+    assert len(windows) <= CAPACITY and any(each is rare for each in windows)
 
 
 def test_an_alarm_outlasts_the_work_that_the_background_was_doing(learned_rail, fitted_rail):
