@@ -14,6 +14,10 @@ from safe_shield.twin.dynamics import OpenSimulator, OutOfTime
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.model import Model
 
+# Seconds by which a stepped simulator stops early. Checking the global generators and the rest of a
+# decision take about so long.
+_WIND_UP = 3e-4
+
 
 class Predictor:
     """An estimate with the simulators to run it on. It takes over an `earlier` one's if they fit."""
@@ -52,6 +56,7 @@ class Predictor:
         Raises:
             OutOfTime: `time.perf_counter()` has reached `until`.
         """
+        until -= _WIND_UP * self._stepped
         model, left = self.estimate.model, until - time.perf_counter()
         if left <= 0 or not self._lock.acquire(timeout=min(left, threading.TIMEOUT_MAX)):
             raise OutOfTime
