@@ -103,7 +103,7 @@ def env_section(name: str, options: argparse.Namespace) -> dict[str, Table]:
 
 
 def episodes(options: argparse.Namespace) -> int:
-    return 10 if options.quick else EPISODES
+    return 10 if options.quick else options.episodes or EPISODES
 
 
 def ceilings(options: argparse.Namespace) -> dict[str, Table]:

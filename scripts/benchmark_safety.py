@@ -27,7 +27,7 @@ RULES = {"adapting": False, "look-ahead": True}
 
 def _explore(options: argparse.Namespace, name: str, case: Case, seed: int, episodes: int) -> Table:
     """Score one shield on one case: frozen, and adapting from the first episode by each rule."""
-    episodes, system, rows = 30 if options.quick else episodes, SYSTEMS[name](), {}
+    episodes, system, rows = 30 if options.quick else options.episodes or episodes, SYSTEMS[name](), {}
     plants = [case] if case.later is None else [case, Case(case.later)]
     benches = [
         benchmark(system, each, seed + 500 * i, episodes // len(plants)) for i, each in enumerate(plants)

@@ -128,6 +128,7 @@ def run_sections(
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--seed", type=int, default=0, help="every other seed is an offset from it")
     parser.add_argument("--seeds", type=int, default=3, help="how many fits each figure is taken for")
+    parser.add_argument("--episodes", type=int, help="exploring episodes of a fit, if not the usual")
     parser.add_argument("--reuse", action="store_true", help="keep the shields that are in the folder")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     options = parser.parse_args(argv)
@@ -141,6 +142,7 @@ def run_sections(
         results[section] = {
             "seed": options.seed,
             "quick": options.quick,
+            "episodes": options.episodes,
             "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
             "machine": {"architecture": platform.machine(), "cores": os.cpu_count()},
             "tables": tables,

@@ -33,9 +33,13 @@ def _decision_times(shield: ss.Shield, name: str, deadline: float | None, count:
 
 
 def _measure(options: argparse.Namespace, name: str, seed: int) -> dict[str, Any]:
-    taught, size, rows = fitted(options, name, seed), 10 if options.quick else 1000, {}
+    taught, size, rows = (
+        fitted(options, name, seed),
+        10 if options.quick else options.episodes or 1000,
+        {},
+    )
     with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):
-        benchmark(taught.system, WEAKER[name], seed + 700, size // 10 + 5).run(
+        benchmark(taught.system, WEAKER[name], seed + 700, 6 if options.quick else 105).run(
             taught, adapt=True, look_ahead=True
         )
         bench = benchmark(taught.system, WEAKER[name], seed + 800, size)
