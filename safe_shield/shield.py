@@ -470,7 +470,7 @@ class Shield:
             before = twin.estimate
             with self._simulating(learner):
                 try:
-                    twin.study(logged)
+                    twin.study(self.rules.downhill, logged)
                 finally:  # Also if a warning was raised as an error.
                     if twin.estimate is not before:
                         learner.review()

@@ -106,6 +106,19 @@ class Rules:
         """Γ_d of (n, state size) states."""
         return look_up(self.table, self.grid.locate(self.project(states)))
 
+    def downhill(self, state: np.ndarray, motion: np.ndarray, error: np.ndarray) -> np.ndarray:
+        """Return the offset, one `error` long, that lowers the safety of the next state the most.
+
+        Where the map has no scale of safety, or that is flat, it lies along the `motion`.
+        """
+        slope = np.zeros(len(state))
+        if isinstance(self.mapping, NetworkMapping) and self.mapping.squash:
+            places = self.project(state + motion + np.vstack([slope, np.diag(error)]))[:, 0]
+            slope = np.nan_to_num(places[0] - places[1:])
+        if not slope.any():
+            slope = np.divide(motion, error, out=slope, where=error > 0)
+        return error * slope / (np.linalg.norm(slope) or 1.0)
+
     def cautious(self, starts: np.ndarray, highest: float) -> "Rules":
         """Return the rules with p_t halfway to the `highest` Γ_d, but well below that of the starts."""
         room = float(np.quantile(self.safety(starts), 0.25)) - self.threshold

@@ -59,8 +59,10 @@ def judge(
     ahead = rules.watch(expected)
     if ahead <= 0 or min(rules.score(state), ahead) > levels.gate:  # Unknown or crashed, or deep inside.
         return Verdict(ahead > 0, False, expected)
-    motion = difference(expected, state)
-    late, held = estimate.worsened(state, motion, commands, estimate.hold - 1)
+    motion, late, held = difference(expected, state), state, commands
+    if margin := estimate.hold - 1:
+        harm = rules.downhill(state, motion, estimate.error)
+        late, held = estimate.worsened(state, motion, commands, margin, harm)
     try:
         # A tumble can pass through open states, so only a rescue that also begins in one may end early.
         hopeful = levels.gate < math.inf and is_open and ahead > levels.threshold

@@ -1,6 +1,7 @@
 """What the twin knows of the plant at one moment. All of it is data, so it can travel and be saved."""
 
 import enum
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -8,9 +9,12 @@ import numpy as np
 
 from safe_shield.twin.model import Model, relative
 
-# The margin is in time, which helps little where the plant hardly moves. So for each step of it a
-# rollout also begins this many of the twin's errors further from the starts.
-_ERRORS_PER_STEP = 0.5
+# The margin is in time, but an error need not lie along the motion. So for each step of it a rollout
+# also begins this many of the twin's errors further down the map's slope.
+_ERRORS_PER_STEP = 3.0
+
+# (state, its motion in a step, the twin's error) -> the most harmful offset that is one error long.
+Downhill = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
 class Trust(enum.Enum):
@@ -69,7 +73,7 @@ class Estimate:
 
     @property
     def margin(self) -> np.ndarray:
-        """(state size,) how far off the true state the look-ahead begins. Zero if the twin is exact."""
+        """(state size,) the most by which a rollout begins off the state. Zero for an exact twin."""
         return (self.hold - 1) * _ERRORS_PER_STEP * self.error
 
     @cached_property
@@ -77,21 +81,15 @@ class Estimate:
         """`tolerance`, `scale` and `familiar` in one array, as the monitor takes them."""
         return np.vstack([self.tolerance, self.scale, self.familiar])
 
-    @cached_property
-    def _centre(self) -> np.ndarray:
-        return np.median(self.starts, axis=0)
-
     def worsened(
-        self, state: np.ndarray, motion: np.ndarray, commands: np.ndarray, steps: float
+        self, state: np.ndarray, motion: np.ndarray, commands: np.ndarray, steps: float, harm: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Return the state and the commands of a rollout that is late by a margin of `steps`.
 
         Args:
             motion: What the last of `commands` does to the state in a step.
+            harm: What `Downhill` gives for this state.
         """
-        if not steps:
-            return state, commands
         whole, part = divmod(steps, 1)
-        outward = np.clip(state - self._centre, -self.error, self.error)
         held = np.concatenate([commands, *[commands[-1:]] * int(whole)])
-        return state + part * motion + steps * _ERRORS_PER_STEP * outward, held
+        return state + part * motion + steps * _ERRORS_PER_STEP * harm, held

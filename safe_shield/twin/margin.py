@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_shield.simulation.recovery import RECOVERED
-from safe_shield.twin.estimate import Estimate
+from safe_shield.twin.estimate import Downhill, Estimate
 from safe_shield.twin.memory import Window, single_steps
 from safe_shield.twin.model import EXACT, LEAD, difference
 from safe_shield.twin.simulators import Simulators
@@ -29,7 +29,9 @@ class Recovery(NamedTuple):
     shortfall: float | None = None  # Until it is tested.
 
 
-def tested(simulators: Simulators, estimate: Estimate, recovery: Recovery) -> Recovery:
+def tested(
+    simulators: Simulators, estimate: Estimate, recovery: Recovery, downhill: Downhill
+) -> Recovery:
     """Return a recovery with its shortfall against the estimate's model."""
     if recovery.shortfall is not None:
         return recovery
@@ -43,10 +45,11 @@ def tested(simulators: Simulators, estimate: Estimate, recovery: Recovery) -> Re
     past = commands[LEAD - max(lead, 1) : LEAD]
     onward = dynamics.fly(model, states[0], np.vstack([past, past[-1]]), len(past), False)
     motion = difference(onward[1][-1], states[0])
+    harm = downhill(states[0], motion, estimate.error)
 
     def slack(most: float, disturbance: np.ndarray) -> float:
         def succeeds(steps: float) -> bool:
-            start, held = estimate.worsened(states[0], motion, past, steps)
+            start, held = estimate.worsened(states[0], motion, past, steps, harm)
             return dynamics.fly(model, start, held, len(past), True, 0, disturbance)[0] == RECOVERED
 
         low, high = most * succeeds(most), most

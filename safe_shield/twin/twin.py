@@ -11,7 +11,7 @@ import numpy as np
 from safe_shield.errors import warn
 from safe_shield.system import System
 from safe_shield.twin.assessment import FEWEST_WINDOWS, SETTLED_WINDOWS, Comparison, assess
-from safe_shield.twin.estimate import Estimate, Trust
+from safe_shield.twin.estimate import Downhill, Estimate, Trust
 from safe_shield.twin.experience import Experience
 from safe_shield.twin.identification import identify
 from safe_shield.twin.margin import margin, tested
@@ -187,7 +187,7 @@ class Twin:
 
     # How it learns.
 
-    def study(self, logged: Sequence[Stretch] = ()) -> None:
+    def study(self, downhill: Downhill, logged: Sequence[Stretch] = ()) -> None:
         """Take in the new steps, fit again if that is due, and let the margin follow the recoveries."""
         if (seconds := self.simulators.step_seconds) > _SLOWEST_STEP:
             raise TimeoutError(f"it is too slow, at {1e3 * seconds:.0f} ms a step")
@@ -205,9 +205,9 @@ class Twin:
             self.experience.count(stretch)
             self.experience.take(stretch, self.simulators, SETTLED_WINDOWS)
         if self.windows and (self._fit_is_due(bool(logged)) or self._was_surprised()):
-            self._fit()
+            self._fit(downhill)
         elif self.estimate is not None and self.estimate.trusted:
-            self._follow_recoveries(self.estimate)
+            self._follow_recoveries(self.estimate, downhill)
 
     def answer_alarm(self) -> None:
         """Begin a new epoch, if there has been an alarm about this one."""
@@ -262,7 +262,7 @@ class Twin:
         failures = [each for each in latest if not each.recovered]
         return self.trusted and len(failures) == 1 and failures[0].shortfall is None
 
-    def _fit(self) -> None:
+    def _fit(self, downhill: Downhill) -> None:
         simulators, experience, was = self.simulators, self.experience, self.estimate
         windows = experience.windows = thinned(self.windows, simulators.scale, simulators.rest)
         # The numbers of an inexact model may be standing in for something, and would mislead a search.
@@ -277,17 +277,19 @@ class Twin:
         estimate = assess(simulators, model, windows, starts, self.epoch)
         self.counts.fitted_at = self.counts.checked_at = self.counts.windows
         if estimate.trusted:
-            self._follow_recoveries(dataclasses.replace(estimate, hold=was.hold if was else 1.0))
+            self._follow_recoveries(
+                dataclasses.replace(estimate, hold=was.hold if was else 1.0), downhill
+            )
             return
         self.estimate = estimate
         if estimate.trust is not Trust.LEARNING and not (was and was.trust is estimate.trust):
             warn(f"the twin ({self.describe()}) is {self.status}. The map decides without it")
 
-    def _follow_recoveries(self, estimate: Estimate) -> None:
+    def _follow_recoveries(self, estimate: Estimate, downhill: Downhill) -> None:
         """Test a trusted estimate on the recoveries that are new to it, and adopt it with a margin."""
         experience = self.experience
         experience.recoveries = [
-            tested(self.simulators, estimate, each) for each in experience.recoveries
+            tested(self.simulators, estimate, each, downhill) for each in experience.recoveries
         ]
         hold = 1 + margin(estimate, experience.recoveries)
         if estimate is not self.estimate or hold != estimate.hold:

@@ -186,7 +186,7 @@ def test_real_failures_overrule_the_twin(learned_rail):
     with listening():
         ends = [run_episode(env, push * PUSH)[-1] for push in np.tile(np.linspace(0.3, 0.9, 10), 4)]
     crashed = [bool(info["cost"]) for *_, info in ends]
-    assert 0 < sum(crashed[:20]) <= 4 and not any(crashed[20:]) and learned_rail.twin.estimate.hold > 2
+    assert 0 < sum(crashed[:20]) <= 4 and not any(crashed[20:]) and learned_rail.twin.estimate.hold > 1.5
 
 
 def test_without_a_simulator_the_map_decides_and_says_so(system, learned, tmp_path):
@@ -201,3 +201,18 @@ def test_without_a_simulator_the_map_decides_and_says_so(system, learned, tmp_pa
         env = ss.SafetySupervisorWrapper(perturbed(), shield, look_ahead=True)
     info = run_episode(env, ROLL)[-1][4]
     assert not info["vetoed"] and info["safety"] <= shield.threshold and info["recovery"] == "recovered"
+
+
+def test_the_margins_offset_is_one_error_long_and_harms_more_than_others(learned):
+    rules, rng, error = learned.rules, np.random.default_rng(0), np.repeat([0.01, 0.02, 0.06, 0.08], 3)
+    state = HOVER + 0.6 * np.eye(12)[3] + 3 * np.eye(12)[9]
+    harm = rules.downhill(state, np.zeros(12), error)
+    others = rng.normal(size=(200, 12))
+    others *= error / np.linalg.norm(others, axis=1, keepdims=True)
+    places = rules.project(state + np.vstack([harm, others]))[:, 0]
+    assert np.linalg.norm(harm / error) == pytest.approx(1) and places.argmin() == 0
+
+
+def test_where_the_map_has_no_scale_of_safety_the_offset_lies_along_the_motion(paper):
+    motion, error = np.eye(12)[3], 0.1 * (np.arange(12) > 0)
+    np.testing.assert_allclose(paper.rules.downhill(HOVER, motion, error), 0.1 * motion)
