@@ -80,7 +80,7 @@ class Supervisor:
         look_ahead: Once the twin is trusted, veto an action only if the backup could not recover
             after it. Until then the rule stays Γ_d ≤ p_t.
         deadline: Seconds that a decision may take. When they are spent the map decides, so that it
-            overruns by at most one call of the simulator, and up to 1 ms of bookkeeping.
+            overruns by one call of the simulator. A rare decision takes about 1 ms more.
         driver: For the wrapper, whose agent's actions arrive in the backup's units.
 
     Attributes:
