@@ -20,6 +20,7 @@ BUILT_IN = {
     "quadcopter-room": "safe_shield.envs:quadcopter_room_system",
     "cartpole": "safe_shield.envs:cartpole_system",
     "inverted-pendulum": "safe_shield.envs:inverted_pendulum_system",
+    "lunar-lander": "safe_shield.envs:lunar_lander_system",
 }
 REAL_QUADCOPTER = "SafeShield/QuadcopterPerturbed-v0"
 _REAL_ENVS = {"quadcopter": REAL_QUADCOPTER, "quadcopter-room": "SafeShield/QuadcopterRoomPerturbed-v0"}
@@ -27,6 +28,7 @@ _REAL_ENVS = {"quadcopter": REAL_QUADCOPTER, "quadcopter-room": "SafeShield/Quad
 _SAVED_NAMES = {
     "quadcopter": "quadcopter",
     "quadcopter-room": "quadcopter-room",
+    "lunar-lander": "lunar-lander",
     "CartPoleEnv": "cartpole",
     "InvertedPendulumEnv": "inverted-pendulum",
 }

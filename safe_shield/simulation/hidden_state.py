@@ -4,7 +4,6 @@ Random episodes are cut into short pieces, so that a solver's rounding has no ti
 is then set and played again: after another reset, and in an env that has been running for long.
 """
 
-import itertools
 import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -85,12 +84,18 @@ class Player:
 
 def hidden_state(session: Session, horizon: int, span: np.ndarray) -> str:
     """Return what shows that the future depends on more than the state, or "" if nothing does."""
-    # One may be a state on the very edge, or a contact that a solver settles otherwise.
-    faults = list(itertools.islice(filter(None, _replays(session, horizon, 0.005 * span)), 2))
-    return faults[0] if len(faults) == 2 else ""
+    # One large fault may be a state on the very edge. A few small ones are contacts that a solver has
+    # taken in another order.
+    replays, faults, weight = list(_replays(session, horizon)), [], 0
+    reach = np.maximum(span, np.ptp([first.start for _, first, _ in replays], axis=0))
+    for where, first, again in replays:
+        if fault := _difference(first, again, 0.005 * span):
+            faults.append(f"{where}, {fault}")
+            weight += 3 if _difference(first, again, 0.02 * reach) else 1
+    return faults[0] if weight >= 6 else ""
 
 
-def _replays(session: Session, horizon: int, allowed: np.ndarray) -> Iterator[str]:
+def _replays(session: Session, horizon: int) -> Iterator[tuple[str, Piece, Piece]]:
     env, rng, player, episodes = session.env, session.rng, Player(session), []
     for _ in _for_a_while(range(_EPISODES)):
         env.reset()
@@ -99,11 +104,11 @@ def _replays(session: Session, horizon: int, allowed: np.ndarray) -> Iterator[st
             pieces.append(player.play(actions[len(pieces) * _PIECE :][:_PIECE]))
         episodes.append(pieces)
     for pieces in _for_a_while(episodes):
-        for piece in (*pieces[-2:], pieces[rng.integers(len(pieces))]):
+        # Each at most once, or else one odd contact would count as two faults.
+        for index in sorted({*range(len(pieces))[-2:], int(rng.integers(len(pieces)))}):
             env.reset()
-            player.enter(piece)
-            if fault := _difference(piece, player.play(piece.actions), allowed):
-                yield f"after another reset, {fault}"
+            player.enter(piece := pieces[index])
+            yield "after another reset", piece, player.play(piece.actions)
     # A recovery can begin at an episode's very end, and so outlast it.
     longest = max(horizon, min((env.spec and env.spec.max_episode_steps) or 0, 2000))
     calm = [piece for pieces in episodes for piece in pieces[:-1]]
@@ -111,8 +116,7 @@ def _replays(session: Session, horizon: int, allowed: np.ndarray) -> Iterator[st
         env.reset()
         for age in _for_a_while(range(0, longest + session.system.recovery_limit, _PIECE)):
             player.enter(piece := calm[rng.integers(len(calm))])
-            if fault := _difference(piece, again := player.play(piece.actions), allowed):
-                yield f"{age} steps after a reset, {fault}"
+            yield f"{age} steps after a reset", piece, (again := player.play(piece.actions))
             if again.ending:
                 break
 
