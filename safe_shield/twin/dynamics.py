@@ -17,6 +17,7 @@ from safe_shield.simulation.recovery import CRASHED, RECOVERED, Attempt
 from safe_shield.system import PlantView, System
 from safe_shield.twin.commands import Codec
 from safe_shield.twin.model import Model, actuate, correct
+from safe_shield.twin.quiet import QuietGenerator
 
 
 class OutOfTime(Exception):
@@ -58,6 +59,7 @@ class EnvDynamics:
         self._view = PlantView(system, find_layer(env, system.backup_layer))
         self._codec, self._ended = Codec(self._view.plant.action_space), False
         self._set_state: Any = system.set_state
+        self._noise = env.unwrapped.np_random = QuietGenerator()
 
     def fly(
         self,
@@ -74,6 +76,7 @@ class EnvDynamics:
             self.env.reset()
             self._ended = False
         self._set_state(self.env.unwrapped, state.copy())
+        self._noise.restart(state)
         given, limit = len(commands), min(glance or math.inf, self.system.recovery_limit)
         line = np.empty((given + recover * int(limit), commands.shape[1]))
         line[:given], path = commands, [state]
@@ -107,7 +110,11 @@ class EnvDynamics:
     ) -> tuple[np.ndarray, bool, bool]:
         self._check_time()
         view = self._view
-        result = view.plant.step(self._codec.decode(output))
+        self._noise.begin()
+        try:
+            result = view.plant.step(self._codec.decode(output))
+        finally:
+            self._noise.end()
         reached = view.state()
         if len(model.residual) or len(push):
             correct(model.residual, state, output, reached)

@@ -34,7 +34,11 @@ def identify(simulators: Simulators, windows: Sequence[Window], start: Model | N
     taught, held_out = ([each for each in windows if each.held_out == kind] for kind in (False, True))
     taught = taught or held_out
     search = _Search(simulators, taught[:: -(-len(taught) // most)], held_out[-most:], windows)
-    return search.run(start or simulators.nominal)
+    model = search.run(start or simulators.nominal)
+    if len(taught) <= most or not held_out or len(model.residual) or search.is_exact(model):
+        return model
+    # So few windows can choose a model, but under noise its numbers need them all.
+    return _Search(simulators, taught, []).tune(model, search.usual)
 
 
 def retune(simulators: Simulators, model: Model, windows: list[Window]) -> Model:
@@ -65,12 +69,12 @@ class _Search:
     def run(self, start: Model) -> Model:
         free, nominal = self.usual, self.simulators.nominal
         best = self.tune(dataclasses.replace(nominal, parameters=start.parameters), free)
-        if not self.held_out or self._is_exact(best):
+        if not self.held_out or self.is_exact(best):
             return best
         timed = self.tune(self._likeliest_timing(best), free | self.timing)
         if self._is_likelier(timed, best):
             best, free = self._rounded(timed, free), free | self.timing
-        if not self.timing or self._is_exact(best):  # Discrete actuators have no response to fit.
+        if not self.timing or self.is_exact(best):  # Discrete actuators have no response to fit.
             return self._corrected(best, free)
         plain, limited = self._corrected(best, free), self._with_limits(best)
         if limited is best:
@@ -83,13 +87,13 @@ class _Search:
 
     def _corrected(self, best: Model, free: set[str]) -> Model:
         """Add an exponent, gains and a residual, each if it is worth it."""
-        if self.timing and not self._is_exact(best):
+        if self.timing and not self.is_exact(best):
             curved = self.tune(best, free | {"power"})
             if self._better(curved, best) is curved:
                 best, free = curved, free | {"power"}
-        if self.further and not self._is_exact(best):
+        if self.further and not self.is_exact(best):
             best = self._better(self.tune(best, free | self.further), best)
-        if self._is_exact(best) or self._better(corrected := self._with_residual(best), best) is best:
+        if self.is_exact(best) or self._better(corrected := self._with_residual(best), best) is best:
             return best
         # The numbers have stood in for what the residual now explains.
         retuned = self._with_residual(self.tune(corrected, free))
@@ -102,7 +106,7 @@ class _Search:
         # The likelihood of errors whose size is unknown, and differs from entry to entry.
         return float(np.log(self._relative(self.simulators.errors(model, windows))).mean())
 
-    def _is_exact(self, model: Model) -> bool:
+    def is_exact(self, model: Model) -> bool:
         return bool(self._relative(self.simulators.errors(model, self.held_out)).max() < EXACT)
 
     def _better(self, richer: Model, simpler: Model) -> Model:
