@@ -1,5 +1,6 @@
 """Logs what the shield does during training, and checkpoints the agent and the shield together."""
 
+import math
 import os
 import signal
 import threading
@@ -10,7 +11,9 @@ from typing import Any
 from stable_baselines3.common.callbacks import BaseCallback
 
 from safe_shield.agents.checkpoint import RunRecord, save_run
+from safe_shield.core.expansion import Expansion
 from safe_shield.errors import require_count
+from safe_shield.policies.policy import as_policy
 from safe_shield.shield import Shield
 from safe_shield.wrappers.interrupts import has_own_ctrl_c_handler
 
@@ -28,8 +31,12 @@ class ShieldCallback(BaseCallback):
         shield: The shield of the training envs, or None for an unshielded run.
         folder: Where checkpoints go. None saves nothing.
         save_every: Steps between checkpoints. The end of training is always saved.
+        expand_every: Steps between calls of `shield.expand`, each of which can take minutes.
         record: The record to add to, when resuming.
         progress: Called with the number of steps so far.
+
+    Attributes:
+        expansions: What came of each call of `shield.expand`.
     """
 
     def __init__(
@@ -38,11 +45,18 @@ class ShieldCallback(BaseCallback):
         folder: str | os.PathLike[str] | None = None,
         *,
         save_every: int = 50_000,
+        expand_every: int | None = None,
         record: RunRecord | None = None,
         progress: Callable[[int], Any] | None = None,
     ) -> None:
         super().__init__()
         require_count("save_every", save_every, 1)
+        if expand_every is not None:
+            require_count("expand_every", expand_every, 1)
+            if shield is None:
+                raise ValueError("expand_every needs a shield")
+            shield.need_twin("expand_every")
+        self.expand_every, self.expansions = expand_every, list[Expansion]()
         self.shield, self.folder = shield, None if folder is None else Path(folder)
         self.save_every, self.record, self._progress = save_every, record or RunRecord(), progress
         self._training = self._interrupted = False
@@ -79,6 +93,7 @@ class ShieldCallback(BaseCallback):
         updates = self.shield.updates if self.shield else 0
         self._earlier_updates = self.record.totals["adaptations"] - updates
         self._saved_at, self._training = self.model.num_timesteps, True
+        self._expanded_at = self.model.num_timesteps
         self.record.algorithm = type(self.model).__name__.lower()
         self.record.shielded = self.shield is not None
         self._log()
@@ -104,7 +119,23 @@ class ShieldCallback(BaseCallback):
             raise KeyboardInterrupt
         if self.num_timesteps - self._saved_at >= self.save_every:
             self.save()
+        if self.shield and self.num_timesteps - self._expanded_at >= (self.expand_every or math.inf):
+            self._expand(self.shield)
         return True
+
+    def _expand(self, shield: Shield) -> None:
+        def heed_ctrl_c(*_: Any) -> None:
+            if self._interrupted:
+                raise KeyboardInterrupt
+
+        self._expanded_at, agent = self.num_timesteps, self.model
+        try:
+            as_policy(agent)
+        except ValueError:  # It cannot be run in the simulator, so the hand-overs alone must do.
+            agent = None  # type: ignore[assignment]
+        self.expansions.append(shield.expand(agent=agent, progress=heed_ctrl_c))
+        self.logger.record("shield/expansions", shield.expansions)
+        self.save()
 
     def _on_rollout_end(self) -> None:
         self._log()

@@ -1,10 +1,8 @@
 """A run's folder: the agent, its shield, and the record of its training."""
 
 import contextlib
-import importlib
 import json
 import os
-import pickle
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,13 +13,12 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
-from safe_shield.agents.algorithms import ALGORITHMS
 from safe_shield.errors import warn
 from safe_shield.files.container import replacing
+from safe_shield.policies.sb3 import AGENT, NORMALIZATION, algorithms, attach_normalization
 from safe_shield.shield import Shield
 
-AGENT, SHIELD, RECORD = "agent.zip", "shield.shield", "run.json"
-REPLAY_BUFFER, NORMALIZATION = "replay_buffer.pkl", "vecnormalize.pkl"
+SHIELD, RECORD, REPLAY_BUFFER = "shield.shield", "run.json", "replay_buffer.pkl"
 RECORD_VERSION = 1
 TOTALS = ("crashes", "interventions", "recoveries", "timeouts", "adaptations")
 
@@ -106,29 +103,16 @@ def save_run(folder: Path, model: BaseAlgorithm, shield: Shield | None, record: 
             shield.save(folder / SHIELD)
 
 
-def _algorithm(name: str) -> Any:
-    if name in ALGORITHMS:
-        return ALGORITHMS[name]
-    for package in ("stable_baselines3", "sb3_contrib"):
-        with contextlib.suppress(ModuleNotFoundError):
-            for title, kind in vars(importlib.import_module(package)).items():
-                if title.lower() == name and isinstance(kind, type) and issubclass(kind, BaseAlgorithm):
-                    return kind
-    return None
-
-
 def load_agent(folder: str | os.PathLike[str], env: Any = None) -> BaseAlgorithm:
     """Load a run's agent, with its `VecNormalize`. With a vector env it is ready to go on learning."""
     algorithm, scales = RunRecord.load(folder).algorithm, Path(folder, NORMALIZATION)
-    if (kind := _algorithm(algorithm)) is None:
+    if (kind := algorithms().get(algorithm)) is None:
         raise ValueError(f"{folder} holds a {algorithm!r} agent; load {AGENT} with its own class")
     if env is not None and scales.exists():
         env = VecNormalize.load(str(scales), env)
     model = kind.load(Path(folder, AGENT), env, device="cpu")
-    if env is None and scales.exists():
-        model._vec_normalize_env = pickle.loads(
-            scales.read_bytes()
-        )  # Where `get_vec_normalize_env` looks.
+    if env is None:
+        attach_normalization(model, scales)
     if env is not None and isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(Path(folder, REPLAY_BUFFER))
     return model

@@ -51,6 +51,7 @@ def train(
     folder: str | os.PathLike[str] | None = None,
     resume: bool = False,
     look_ahead: bool = False,
+    expand_every: int | None = None,
     options: dict[str, Any] | None = None,
     progress: Callable[[int], Any] | None = None,
     **wrapper_keywords: Any,
@@ -65,6 +66,7 @@ def train(
         folder: Gets checkpoints, also on Ctrl-C, and TensorBoard logs if TensorBoard is installed.
         resume: Go on from the agent and the shield in `folder`, in place of `algorithm` and `shield`.
         look_ahead: As for `SafetySupervisorWrapper`.
+        expand_every: Steps between calls of `shield.expand`.
         options: Kept in the run's record, for the caller.
         progress: Called with the number of steps so far.
         **wrapper_keywords: For `SafetySupervisorWrapper`, such as `penalty`.
@@ -99,7 +101,9 @@ def train(
         if folder is not None and importlib.util.find_spec("tensorboard"):
             model.set_logger(configure(str(Path(folder, "tensorboard")), ["tensorboard"]))
         if steps > model.num_timesteps:
-            with ShieldCallback(shield, folder, record=record, progress=progress) as callback:
+            with ShieldCallback(
+                shield, folder, expand_every=expand_every, record=record, progress=progress
+            ) as callback:
                 model.learn(steps - model.num_timesteps, callback, reset_num_timesteps=not resume)
             model.logger.close()
     return Run(model, shield, record)

@@ -33,7 +33,9 @@ class FoundFeatures:
 
 @dataclass(frozen=True, eq=False)
 class FoundController:
-    """An affine backup: features @ weights + bias, with the features clipped to the (2, n) `bounds`.
+    """A backup: features @ weights + bias, with the features clipped to the (2, n) `bounds`.
+
+    In a learned one they first pass through `hidden` tanh layers, each with its bias as the last row.
 
     For a Box that is the action, clipped to `limits`, which are (2, *the action's shape). For a
     Discrete space it scores the actions, the best is taken, and `limits` holds the first one.
@@ -44,6 +46,7 @@ class FoundController:
     limits: np.ndarray
     bounds: np.ndarray
     features: Features = None
+    hidden: tuple[np.ndarray, ...] = ()
 
     @property
     def discrete(self) -> bool:
@@ -51,6 +54,8 @@ class FoundController:
 
     def __call__(self, state: np.ndarray) -> Any:
         seen = np.minimum(np.maximum(_seen(self.features, state), self.bounds[0]), self.bounds[1])
+        for layer in self.hidden:
+            seen = np.tanh(seen @ layer[:-1] + layer[-1])
         values, limits = seen @ self.weights + self.bias, self.limits
         if self.discrete:
             return int(limits[0] + values.argmax())
@@ -70,15 +75,29 @@ class FoundRecovered:
         return bool((np.abs(_seen(self.features, state) - self.centre) <= self.radius).all())
 
 
+@dataclass(frozen=True, eq=False)
+class FoundCrash:
+    """A `failed_step`: any termination is a crash, unless its reward is above the (1,) `level`."""
+
+    level: np.ndarray
+
+    def __call__(self, reward: float, terminated: bool, info: dict[str, Any]) -> bool:
+        return bool(terminated and not reward > self.level[0])
+
+
 _KINDS: dict[str, Any] = {
+    "failed_step": FoundCrash,
     "features": FoundFeatures,
     "controller": FoundController,
     "recovered": FoundRecovered,
 }
 
 
+_HIDDEN = "found.controller.hidden."
+
+
 def _array_names(kind: Any) -> list[str]:
-    return [field.name for field in dataclasses.fields(kind) if field.name != "features"]
+    return [field.name for field in dataclasses.fields(kind) if field.name not in ("features", "hidden")]
 
 
 def found_parts(system: System) -> tuple[dict[str, bool], dict[str, np.ndarray]]:
@@ -89,12 +108,14 @@ def found_parts(system: System) -> tuple[dict[str, bool], dict[str, np.ndarray]]
         if isinstance(getattr(system, part), kind)
         for name in _array_names(kind)
     }
+    if isinstance(system.controller, FoundController):
+        arrays |= {f"{_HIDDEN}{depth}": layer for depth, layer in enumerate(system.controller.hidden)}
     access = {"observed": system.get_state is observed_state, "joints": system.get_state is joint_state}
     return access | {"replayed": system.set_state is None}, arrays
 
 
 def with_found_parts(system: System, access: dict[str, bool], arrays: dict[str, np.ndarray]) -> System:
-    """Fill in, from what `found_parts` returned, whatever `system` leaves out."""
+    """Fill in, from what `found_parts` returned, whatever `system` leaves out or had found."""
     changes: dict[str, Any] = {}
     if access.get("observed") and system.get_state is find_state:
         changes["get_state"] = observed_state
@@ -102,7 +123,12 @@ def with_found_parts(system: System, access: dict[str, bool], arrays: dict[str, 
         changes["set_state"] = None
     for part, kind in _KINDS.items():
         names = [f"found.{part}.{name}" for name in _array_names(kind)]
-        if getattr(system, part) is None and names[0] in arrays:
-            shared = [] if kind is FoundFeatures else [changes.get("features", system.features)]
-            changes[part] = kind(*(arrays[name] for name in names), *shared)
+        if isinstance(getattr(system, part), kind | None) and names[0] in arrays:
+            rest: list[Any] = []
+            if kind in (FoundController, FoundRecovered):
+                rest.append(changes.get("features", system.features))
+            if kind is FoundController:
+                depth = sum(name.startswith(_HIDDEN) for name in arrays)
+                rest.append(tuple(arrays[f"{_HIDDEN}{index}"] for index in range(depth)))
+            changes[part] = kind(*(arrays[name] for name in names), *rest)
     return dataclasses.replace(system, **changes) if changes else system

@@ -66,6 +66,11 @@ class DataSettings:
         _require_counts("margins", self.margins, 0, min(self.horizon - 1, 1000))
         require_number("budget", self.budget, 0, ends="()")
 
+    @property
+    def share(self) -> float:
+        """The share of its full size that a search for a backup gets. Few `episodes` lower it."""
+        return min((self.episodes or 2000) / 2000, 1.0)
+
 
 @dataclass(frozen=True)
 class EmbeddingSettings:
@@ -299,6 +304,28 @@ class TwinSettings:
 
 
 @dataclass(frozen=True)
+class BackupSettings:
+    """The backup of a system that has none of its own.
+
+    Attributes:
+        backup: "affine" only searches for an affine one. "auto" also trains a network if that search
+            finds none, or one that loses the agent's states. "learned" always does. The better is kept.
+        backup_steps: Simulator steps for which a fit trains the network. `expand` takes a share, and
+            fewer than 2,000 `episodes` cut it by the square of their share.
+        backup_budget: Seconds on one core after which that training ends in any case.
+    """
+
+    backup: str = "affine"
+    backup_steps: int = 1_500_000
+    backup_budget: float = 420.0
+
+    def __post_init__(self) -> None:
+        require_choice("backup", self.backup, ("affine", "auto", "learned"))
+        require_count("backup_steps", self.backup_steps, 1)
+        require_number("backup_budget", self.backup_budget, 0, ends="()")
+
+
+@dataclass(frozen=True)
 class Settings:
     """All the groups."""
 
@@ -310,6 +337,7 @@ class Settings:
     feedback: FeedbackSettings = field(default_factory=FeedbackSettings)
     switch: ThresholdSettings = field(default_factory=ThresholdSettings)
     learning: TwinSettings = field(default_factory=TwinSettings)
+    rescue: BackupSettings = field(default_factory=BackupSettings)
 
     def __post_init__(self) -> None:
         prior, threshold = self.prior, self.switch.threshold
@@ -436,5 +464,6 @@ PRESETS = {
         candidates=3,
         weight_decay=0.8,
         resumed_starts=True,
+        backup="auto",
     ),
 }

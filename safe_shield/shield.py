@@ -5,9 +5,9 @@ import hashlib
 import os
 import threading
 import weakref
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
@@ -15,6 +15,7 @@ from safe_shield.background import Background
 from safe_shield.beliefs.dsaf import BeliefMap
 from safe_shield.beliefs.thresholds import strictest_threshold
 from safe_shield.core.adaptation import Adaptation
+from safe_shield.core.expansion import Expansion
 from safe_shield.core.feedback import Event, FeedbackLog
 from safe_shield.core.learner import Learner
 from safe_shield.core.map import Landmarks, Levels, SafetyMap
@@ -22,18 +23,28 @@ from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
 from safe_shield.core.recorded import checked_rows, recorded_events, require_known, without_labels
 from safe_shield.core.report import Report
 from safe_shield.core.revision import Revision
-from safe_shield.core.rules import Decisions, Guidance, Rules
-from safe_shield.errors import ShieldWarning, require_number, warn
-from safe_shield.files.identity import Identity
+from safe_shield.core.rules import Decisions, Expanded, Guidance, Rules
+from safe_shield.core.task import TaskReport
+from safe_shield.errors import ShieldWarning, require_count, require_number, warn
+from safe_shield.evaluation.task import EPISODES, check_task
+from safe_shield.files.identity import Identity, first_actions
 from safe_shield.files.storage import load_shield, save_shield
+from safe_shield.found import found_parts, with_found_parts
+from safe_shield.policies.policy import as_policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.noise import NoiseGuard
+from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import Attempt
 from safe_shield.system import System
 from safe_shield.twin.estimate import Trust
 from safe_shield.twin.logs import logged_stretches
 from safe_shield.twin.memory import Stretch
+from safe_shield.twin.plant import twin_system
 from safe_shield.twin.twin import BACKLOG, CHANGED, Twin
+from safe_shield.wrappers.interrupts import Uninterrupted
+
+if TYPE_CHECKING:
+    from safe_shield.fitting.expanding import Grown
 
 __all__ = ["Decisions", "Landmarks", "Shield"]
 
@@ -51,7 +62,7 @@ class Shield:
     Attributes:
         report: How the shield did on held-out simulated episodes. None for the paper's preset.
         landmarks: The states that t-SNE embedded. None with a mapping of your own.
-        origin: The preset and seed of the fit.
+        origin: The preset and seed of the fit, and how often it has been expanded.
         fitted: The map that the fit made, with the real outcomes counted on top.
         learner: The twin and the map that it has revised, if there is a twin.
         users: The supervisors that run it. Its simulators are closed with the last of them.
@@ -187,6 +198,8 @@ class Shield:
     @property
     def fingerprint(self) -> str:
         """Equal for shields of one fit: a shield, its copies, and its saved file."""
+        if "fingerprint" in self.origin:  # It has been expanded.
+            return str(self.origin["fingerprint"])
         mapping, grid = self.fitted.mapping, self.fitted.beliefs.grid
         numbers = self.project(self.probes) if isinstance(mapping, CustomMapping) else mapping.packed
         shape = np.array([*grid.shape, grid.extent], np.float64)
@@ -213,7 +226,11 @@ class Shield:
                 cautious = fitted.cautious(estimate.starts, self.fitted.beliefs.prior[:, 0].max())
                 if revised or twin.trusted:
                     rules = replace(
-                        rules, predictor=twin.predictor, fallback=cautious, epoch=estimate.epoch
+                        rules,
+                        predictor=twin.predictor,
+                        fallback=cautious,
+                        epoch=estimate.epoch,
+                        screen=self.learner.labels.screen if self.learner else None,
                     )
                 elif twin.calls_for_caution:
                     rules = cautious
@@ -269,17 +286,32 @@ class Shield:
         """What the look-ahead goes by. Setting it makes a worker's copy follow the original."""
         rules, twin = self.rules, self.twin
         fallback = (rules.fallback.table, rules.fallback.levels) if rules.fallback else None
-        return Guidance(twin.shared() if twin and not twin.problem else None, rules.levels, fallback)
+        estimate, expanded = twin.shared() if twin and not twin.problem else None, None
+        if self.expansions:
+            network = mapping if isinstance(mapping := self.fitted.mapping, NetworkMapping) else None
+            expanded = Expanded(self.expansions, found_parts(rules.system)[1], network)
+        return Guidance(estimate, rules.levels, fallback, rules.screen, expanded)
 
     @guidance.setter
     def guidance(self, value: Guidance) -> None:
-        estimate, levels, fallback = value
+        estimate, levels, fallback, screen, expanded = value
+        if expanded and expanded.number != self.expansions:
+            self._adopt_backup(with_found_parts(self.system, {}, expanded.found), expanded.number)
+            self.fitted.mapping = expanded.mapping or self.fitted.mapping
         if estimate is not None or self.twin is not None:
             (self.twin or self.start_twin()).follow(estimate)
         rules = self._rules
         after_alarm = fallback and Rules(self.system, self.fitted.mapping, rules.grid, *fallback)
         epoch = estimate.epoch if estimate else 0
-        self._rules = replace(rules, levels=levels, predictor=None, fallback=after_alarm, epoch=epoch)
+        self._rules = replace(
+            rules,
+            system=self.system,
+            levels=levels,
+            predictor=None,
+            fallback=after_alarm,
+            epoch=epoch,
+            screen=screen,
+        )
         self.prepare()
 
     # Queries.
@@ -364,6 +396,8 @@ class Shield:
                 warn(CHANGED)
             if event.steps is not None:
                 learner.twin.add(event.steps)
+            if event.rollouts is not None:
+                learner.rollouts.append(event.rollouts)
             if event.outcome is not None and not event.foreseen and learner.twin.trusted:
                 learner.handovers += 1
         if event.warning:
@@ -438,7 +472,8 @@ class Shield:
     def reset_twin(self) -> None:
         """Forget the real plant: the twin, its revision, and the real outcomes in the map.
 
-        The map is then as it was fitted. The log of recoveries stays, and so does a threshold you set.
+        The map is then as it was fitted, or last expanded. The log of recoveries stays, and so does a
+        threshold that you set.
         """
         if self.settings.data.source != "exploration":
             self.need_twin("reset_twin")
@@ -447,7 +482,7 @@ class Shield:
             if (learner := self.learner) is not None:
                 learner.twin.reset()
                 learner.twin.bind(self.system)  # A simulator that failed gets another try.
-                learner.revised, learner.handovers = None, 0
+                learner.forget()
             old = self.fitted.beliefs
             self.fitted.beliefs = BeliefMap.start(
                 old.grid, old.settings, old.stakes, old.prior, old.support
@@ -465,7 +500,7 @@ class Shield:
             return
         twin = learner.twin
         with self._learning:
-            if not (logged or twin.has_news):
+            if not (logged or twin.has_news or learner.rollouts):
                 return
             before = twin.estimate
             with self._simulating(learner):
@@ -476,6 +511,8 @@ class Shield:
                         learner.review()
                         self.publish()
                 self._revise(learner)
+                if learner.learn_from_rollouts(self.maps[-1]):
+                    self.publish()
 
     def _revise(self, learner: Learner) -> None:
         estimate, failures = learner.twin.estimate, self.feedback.failures
@@ -562,6 +599,117 @@ class Shield:
             with self._learning, self.lock:
                 twin.close()
                 self._rules = replace(self._rules, predictor=None)
+
+    # The task.
+
+    def _best_known(self) -> System:
+        """Return the system on the twin if that is trusted, or else on the nominal simulator."""
+        estimate = self.twin.estimate if self.twin and self.twin.trusted else None
+        return twin_system(self.system, estimate) if estimate else self.system
+
+    def check_agent(
+        self, agent: Any, *, episodes: int = EPISODES, seed: int = 0, n_jobs: int | None = -1
+    ) -> TaskReport:
+        """Say what the map, as it is now, costs an agent: on the twin if that is trusted.
+
+        Args:
+            agent: A Stable-Baselines3 model, a run's folder, or a function from observation to action.
+            n_jobs: Workers, as in joblib.
+        """
+        require_count("episodes", episodes, 1)
+        require_count("seed", seed, 0)
+        policy, rules, system = as_policy(agent), self.rules, self._best_known()
+        plants = Plants(system, [system.make_env], (seed, 20), n_jobs)
+        return check_task(plants, policy, rules.safety, rules.threshold, episodes)
+
+    @property
+    def expansions(self) -> int:
+        """How often the result of `expand` has been taken."""
+        return int(self.origin.get("expansions", 0))
+
+    def expand(
+        self,
+        *,
+        agent: Any = None,
+        n_jobs: int | None = -1,
+        progress: Callable[[str, float], None] | Literal[False] | None = None,
+    ) -> Expansion:
+        """Grow the safe region toward the recent hand-overs. It can take minutes.
+
+        A backup that the fit found is trained further, and the map is fitted again, on the twin if
+        that is trusted. The result is taken, all at once, only if held-out runs show it no less safe.
+        A controller of your own is never replaced. Other threads can go on running the shield.
+
+        Args:
+            agent: As for `fit_shield`. With it, the region also grows along its runs on the twin.
+            n_jobs, progress: As for `fit_shield`.
+
+        Raises:
+            ValueError: The system's state cannot be set, or the preset is the paper's.
+        """
+        from safe_shield.fitting.expanding import Expanding  # A process that only decides needs neither.
+        from safe_shield.fitting.progress import shown
+
+        self.need_twin("expand")
+        policy = None if agent is None else as_policy(agent)
+        self.learn()
+        with self.lock:
+            lead_ups, rules, system = [*self.adaptation.recent], self.rules, self._best_known()
+        if not lead_ups:
+            return Expansion("there has been no hand-over to grow toward")
+        if self.learner is None or self.report is None or not self.fitted.beliefs.support.any():
+            return Expansion("the prior is your own")
+        seed = np.random.SeedSequence((self.origin["seed"], len(self.feedback))).generate_state(1)
+        with shown(progress, searches=False) as show:
+            expansion, grown = Expanding(
+                system,
+                rules,
+                self.settings,
+                lead_ups,
+                self.learner.elsewhere,
+                self.report.simulated_episodes,
+                self.given_threshold,
+                policy,
+                int(seed[0]),
+                n_jobs,
+                show,
+            ).run()
+        if expansion.taken:
+            self._take(grown, self.report, self.learner)
+        return expansion
+
+    def _take(self, grown: "Grown", old: Report, learner: Learner) -> None:
+        new, found = grown.fitted, grown.system
+        system = replace(self.system, controller=found.controller, recovered=found.recovered)
+        note = "The figures are those of the last expansion, on the plant as it was then known."
+        report = replace(
+            new.report or old,
+            simulated_episodes=old.simulated_episodes,
+            backup=grown.record or old.backup,
+            notes=tuple(dict.fromkeys([*old.notes, note])),
+        )
+        fitted = SafetyMap(new.mapping, new.beliefs, report.levels(new.threshold))
+        with self._learning, self.lock, Uninterrupted():
+            self.catch_up(adapt=False)
+            if grown.record is None:  # The real outcomes were this very backup's.
+                self.adaptation.recount(system, fitted)
+            else:
+                self.adaptation.forget()
+            self._adopt_backup(system, self.expansions + 1)
+            self.fitted, self.report, self.landmarks = fitted, report, new.landmarks
+            learner.forget()
+            if marks := new.landmarks:
+                learner.elsewhere = marks.states[marks.recovered]
+            with self._simulating(learner):
+                learner.twin.prepare()
+            self.publish()
+
+    def _adopt_backup(self, system: System, number: int) -> None:
+        self.origin = self.origin | {"expansions": number, "fingerprint": self.fingerprint}
+        self._system = system
+        self.identity = self.identity._replace(actions=first_actions(system, self.probes))
+        if self.twin is not None:
+            self.twin.bind(system)
 
     # Copies and files.
 

@@ -2,7 +2,7 @@ import signal
 
 import pytest
 from hypothesis import settings
-from support import TINY, explore, perturbed, rail_system, shielded_rail
+from support import DOCK, TINY, dock_system, docker, explore, perturbed, rail_system, shielded_rail
 
 import safe_shield as ss
 from safe_shield.envs import quadcopter_system
@@ -80,3 +80,13 @@ def paper(fitted_paper):
 @pytest.fixture
 def rail(fitted_rail):
     return fitted_rail.copy()
+
+
+@pytest.fixture(scope="session")
+def around_docker():
+    return ss.fit_shield(dock_system(), agent=docker, seed=7, **DOCK | {"episodes": 1500})
+
+
+@pytest.fixture(scope="session")
+def blind_to_docker():
+    return ss.fit_shield(dock_system(), seed=7, **DOCK | {"episodes": 1500})

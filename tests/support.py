@@ -139,3 +139,26 @@ def run_episode(env, action, **reset):
     while not any(steps[-1][2:4]):
         steps.append(env.step(action))
     return steps
+
+
+class Dock(Rail):
+    """A rail with no right wall, which pays for standing further out than 15 random steps can go."""
+
+    def step(self, action):
+        self.applied.clear()
+        observation, *_, info = super().step(action)
+        place = float(self.cart[0])
+        return observation, max(1 - abs(place - 2.5) / 2.5, 0.0), place < -1, False, info
+
+
+def dock_system(**changes):
+    return rail_system(**{"make_env": lambda: gym.wrappers.TimeLimit(Dock(), 60)} | changes)
+
+
+DOCK = TINY | {"horizon": 15, "spread_starts": False, "resumed_starts": False}
+
+
+def docker(observation):
+    """Glide out to the dock, and stay there."""
+    place, speed = observation["cart"]
+    return np.clip([1.5 * (2.5 - place) - 2.6 * speed], -0.5, 0.5).astype(np.float32)

@@ -21,6 +21,11 @@ def test_the_pages_code_runs_and_prevents_crashes(page, tmp_path):
     assert int(handovers) >= (2 if "hardware" in page else 95) and int(crashes) <= 0.03 * int(handovers)
 
 
+def test_the_page_on_a_trained_agent_runs_and_gives_verdicts(tmp_path):
+    printed = run_page("docs/trained-agent.md", tmp_path)
+    assert printed.count("the agent earns") >= 2 and int(re.search(r"(\d+) crashes, ", printed)[1]) <= 1
+
+
 def test_links_lead_somewhere():
     for page in [ROOT / "README.md", *(ROOT / "docs").glob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):

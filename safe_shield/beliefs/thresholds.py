@@ -82,16 +82,26 @@ def towards_rest(threshold: float, resting: np.ndarray, share: float = 0.8) -> f
     return min(threshold + share * (ceiling - threshold), ceiling)
 
 
-def merit(episodes: Episodes, safety: np.ndarray, margin: int, settings: ThresholdSettings) -> float:
+def merit(
+    episodes: Episodes,
+    safety: np.ndarray,
+    margin: int,
+    settings: ThresholdSettings,
+    task: np.ndarray | None = None,
+) -> float:
     """Rate a map by the freedom that it leaves. One whose threshold has no headroom rates below 0.
 
     Too short a margin leaves the cells at the edge with next to no unsafe labels. They then cannot
     be told from the safest ones, by the threshold or by feedback.
+
+    Args:
+        task: The lowest Γ_d so far, at each step of an agent's runs. The share left open counts too.
     """
     allowed = max(_FEWEST_CRASHES, int((settings.max_crash_rate or USUAL_CRASH_RATE) * len(episodes)))
     needed = loosest_threshold(episodes, safety, allowed)
     threshold = with_reserve(episodes, safety, needed, settings.reserve)
     granted = freedom(episodes, safety <= threshold)
+    granted += 0.0 if task is None else float(np.mean(task > threshold))
     if safety.max() - threshold < _HEADROOM:
         return granted + _PRICE_OF_A_STEP * margin - 10
     return granted - _PRICE_OF_A_STEP * margin

@@ -94,6 +94,10 @@ def demo(
 def fit(
     system: Annotated[str, Option(help=_SYSTEMS)] = "quadcopter",
     out: Annotated[Path, Option(help="The shield file to write.")] = Path("shield.shield"),
+    agent: Annotated[
+        Path | None,
+        Option(help="A run's folder or a model's zip file, whose task the shield must allow."),
+    ] = None,
     preset: Annotated[str, Option(help="default or paper.")] = "default",
     max_crash_rate: Annotated[
         float | None, Option(help="Share of exploring episodes that may crash, such as 0.002.")
@@ -116,7 +120,7 @@ def fit(
         from safe_shield.cli.summary import summarize
         from safe_shield.fitting.fit import fit_shield
 
-        fit_shield(find_system(system), progress=show, **keywords).save(out)
+        fit_shield(find_system(system), agent=agent, progress=show, **keywords).save(out)
     facts, lines = summarize(out)
     finish(facts, as_json, *lines)
 
@@ -135,6 +139,9 @@ def train(
     penalty: Annotated[float | None, Option(help="Taken off the reward at a hand-over.")] = None,
     after_recovery: Annotated[str | None, Option(help="end (default) or resume.")] = None,
     look_ahead: LookAhead = None,
+    expand_every: Annotated[
+        int | None, Option(min=1, metavar="STEPS", help="Grow the safe region so often.")
+    ] = None,
     seed: Annotated[int | None, Option(min=0, help="Seed of all random numbers.")] = None,
     as_json: Json = False,
 ) -> None:
@@ -153,6 +160,7 @@ def train(
         "penalty": penalty,
         "after_recovery": after_recovery,
         "look_ahead": look_ahead,
+        "expand_every": expand_every,
     }
     options: dict[str, Any] = {"steps": 300_000, "seed": 0} | earlier.options
     options |= _given(system=system, env=env, task=task, **given)

@@ -23,12 +23,14 @@ class Adaptation:
         waiting: Recoveries, and crashes under the agent, since the last refresh.
         unreplayed: Hand-over states, each followed by its real label, that the GP has yet to see.
         lead_ups: Those of the latest failures and successes, for a new map to count again.
+        recent: Those of the latest hand-overs of any kind, toward which the region can be expanded.
     """
 
     def __init__(self, state_size: int, settings: FeedbackSettings) -> None:
         self.log, self.updates, self.waiting = FeedbackLog(state_size, settings), 0, [0, 0]
         self.unreplayed: deque[np.ndarray] = deque(maxlen=settings.log_capacity)
         self.lead_ups = (deque[np.ndarray](maxlen=1000), deque[np.ndarray](maxlen=100))
+        self.recent: deque[np.ndarray] = deque(maxlen=100)
         self.unlogged, self.uncounted = deque[Event](), deque[Event]()
         self._out_of_range: Counter[int] = Counter()
 
@@ -43,6 +45,8 @@ class Adaptation:
             self.log.add(event := self.unlogged.popleft())
             if event.lead_up is not None:
                 self.uncounted.append(event)
+                if len(readable := event.lead_up[np.isfinite(event.lead_up).all(axis=1)]):
+                    self.recent.append(readable)
 
     def count_next(self, system: System, maps: Sequence[SafetyMap], every: int | None) -> bool:
         """Count one event, and tell whether a refresh is due.
@@ -81,7 +85,7 @@ class Adaptation:
     def forget(self) -> None:
         """Drop the outcomes that a map could still learn from. The log stays."""
         self.waiting = [0, 0]
-        for lead_ups in self.lead_ups:
+        for lead_ups in (*self.lead_ups, self.recent):
             lead_ups.clear()
 
     def _note_unknown(self, system: System, deciding: SafetyMap, states: np.ndarray) -> None:
@@ -128,5 +132,5 @@ class Adaptation:
         other.log, other.unreplayed = self.log.copy(), self.unreplayed.copy()
         other.waiting, other._out_of_range = [*self.waiting], self._out_of_range.copy()
         other.lead_ups = self.lead_ups[0].copy(), self.lead_ups[1].copy()
-        other.unlogged, other.uncounted = deque(), deque()
+        other.recent, other.unlogged, other.uncounted = self.recent.copy(), deque(), deque()
         return other

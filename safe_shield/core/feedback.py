@@ -32,6 +32,7 @@ class Event(NamedTuple):
         alarm: The epoch of an estimate that the plant has stopped matching.
         warning: What a worker process has warned of, where its user may not be listening.
         threshold: A p_t that was set on a worker's copy of the shield.
+        rollouts: (n, state size + 1) states that the look-ahead flew from, each followed by its label.
     """
 
     lead_up: np.ndarray | None = None
@@ -45,6 +46,7 @@ class Event(NamedTuple):
     alarm: int | None = None
     warning: str = ""
     threshold: float | None = None
+    rollouts: np.ndarray | None = None
 
 
 class FeedbackLog:

@@ -1,18 +1,22 @@
 """When the twin revises the map, and the revised map for as long as it stands."""
 
 import dataclasses
+from collections import deque
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_shield.core.map import SafetyMap
+from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import ENOUGH_EPISODES, Revision, revise, starts_are_new
+from safe_shield.core.screen import Labels
 from safe_shield.settings import Settings
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.model import difference, relative, spread
-from safe_shield.twin.twin import Twin
+from safe_shield.twin.twin import BACKLOG, Twin
 
 _FEWEST_EPISODES = 300  # Of a revision. Fewer could not show any crash rate worth having.
+_NO_LABELS = Labels(np.empty(0, np.float32))
 
 
 class Revised(NamedTuple):
@@ -32,6 +36,7 @@ class Learner:
         fitted_episodes: The size of the fit, which sets that of a revision.
         handovers: Those that the map decided, and not the look-ahead, while the twin was trusted.
         considered: The epoch and the windows of the last fit for which a revision was considered.
+        rollouts: The look-ahead's results that have yet to join the `labels`. Any thread may add some.
     """
 
     twin: Twin
@@ -41,6 +46,8 @@ class Learner:
     revised: Revised | None = None
     handovers: int = 0
     considered: tuple[int, int] | None = None
+    labels: Labels = _NO_LABELS
+    rollouts: deque[np.ndarray] = dataclasses.field(default_factory=lambda: deque(maxlen=BACKLOG))
 
     @property
     def standing(self) -> Revised | None:
@@ -54,7 +61,22 @@ class Learner:
         if not (self.twin.trusted and self.standing):
             self.revised = None
         if not self.twin.trusted:
-            self.considered, self.handovers = None, 0
+            self.forget()
+
+    def forget(self) -> None:
+        """Drop all that rests on the twin as it was, or on the backup as it was."""
+        self.revised, self.considered, self.handovers, self.labels = None, None, 0, _NO_LABELS
+        self.rollouts.clear()
+
+    def learn_from_rollouts(self, deciding: SafetyMap) -> bool:
+        """Take in the look-ahead's results, and tell whether there is a new screen."""
+        labels, earlier, mapping = self.labels, self.labels.screen, deciding.mapping
+        rollouts = [self.rollouts.popleft() for _ in range(len(self.rollouts))]
+        if rollouts and self.twin.trusted and isinstance(mapping, NetworkMapping) and mapping.squash:
+            for each in rollouts:
+                labels = labels.plus(self.twin.system, each)
+            self.labels = labels.learned(mapping, self.seed)
+        return self.labels.screen is not earlier
 
     def is_due(self, estimate: Estimate, failures: int) -> bool:
         """Tell whether enough is new to revise the map on a trusted estimate."""
@@ -124,4 +146,6 @@ class Learner:
     def copy(self) -> "Learner":
         """Return a learner that goes its own way from here."""
         revised = self.revised and self.revised._replace(map=self.revised.map.copy())
-        return dataclasses.replace(self, twin=self.twin.copy(), revised=revised)
+        return dataclasses.replace(
+            self, twin=self.twin.copy(), revised=revised, rollouts=self.rollouts.copy()
+        )

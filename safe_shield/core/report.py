@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from safe_shield.core.map import Levels
+from safe_shield.core.task import TaskReport
 
 LOOSE_BOUND = 0.02
 MOST_STOPPED_AT_START = 0.1
@@ -111,6 +112,7 @@ class Report:
         notes: What the fit found, dropped or left out by itself.
         step_freedom: The freedom if the map is shown each next state first, and has `step_threshold`.
             None if the system allows no look-ahead.
+        task: What the map costs the agent that the fit was given, or None if it was given none.
     """
 
     episodes: int
@@ -129,6 +131,7 @@ class Report:
     backup: BackupRecord | None = None
     notes: Sequence[str] = field(default=())
     step_freedom: float | None = None
+    task: TaskReport | None = None
 
     assumptions = ASSUMPTIONS
 
@@ -137,6 +140,8 @@ class Report:
         """Undo `dataclasses.asdict`. Fields that an older file lacks get their defaults."""
         parts = {"resumed": Resumed, "backup": BackupRecord}
         nested = {name: kind(**fields[name]) for name, kind in parts.items() if fields.get(name)}
+        if fields.get("task"):
+            nested["task"] = TaskReport.from_fields(fields["task"])
         whole: dict[str, Any] = {**fields, **nested, "notes": tuple(fields.get("notes", ()))}
         return cls(**whole)
 
@@ -187,7 +192,7 @@ class Report:
             )
         elif self.freedom < LEAST_FREEDOM:
             found.append(f"the shield leaves a freedom of only {self.freedom:.2f}{remedy}")
-        return found
+        return found + ([self.task.concern] if self.task and self.task.concern else [])
 
     @property
     def fit_to_use(self) -> bool:
@@ -197,23 +202,22 @@ class Report:
     @property
     def verdict(self) -> str:
         """One line: whether the shield is fit to use and, if not, what to do next."""
+        unchecked = "" if self.task else " The task was not checked: give agent= for that."
         if self.concerns:
-            return f"Not fit to use: {'. Also, '.join(self.concerns)}."
-        return (
-            f"Fit to use, but {self.resumed.concern}."
-            if self.resumed and self.resumed.concern
-            else "Fit to use."
-        )
+            return f"Not fit to use: {'. Also, '.join(self.concerns)}.{unchecked}"
+        but = f", but {self.resumed.concern}" if self.resumed and self.resumed.concern else ""
+        return f"Fit to use{but}.{unchecked}"
 
     def as_dict(self) -> dict[str, object]:
         """Return the fields and what follows from them."""
         nested = {name: vars(part) for name in ("resumed", "backup") if (part := getattr(self, name))}
+        nested |= {"task": self.task.as_dict()} if self.task else {}
         derived = ("crash_rate", "met", "fit_to_use", "verdict", "assumptions")
         return vars(self) | nested | {name: getattr(self, name) for name in derived}
 
     def __str__(self) -> str:
         figures = (
-            f"{self.crashes} crashes in {self.episodes:,} held-out simulated episodes "
+            f"{self.crashes} crashes in {self.episodes:,} held-out simulated episodes of random actions "
             f"({self.crash_rate:.3%}, at most {self.upper_bound:.3%} at 95% confidence), freedom "
             f"{self.freedom:.2f}, {self.stopped_at_start:.0%} stopped at once, with threshold "
             f"{self.threshold:.4f} and margin {self.margin}."
@@ -221,5 +225,13 @@ class Report:
         resumed = self.resumed or "Resuming after a recovery was not measured, and is not covered."
         verdict, advice = self.verdict, self._look_ahead_advice
         unsaid = f"{advice}." if advice and advice not in verdict else ""
-        lines = [verdict, figures, unsaid, resumed, self.backup, *self.notes]
+        lines = [
+            verdict,
+            figures,
+            unsaid,
+            self.task and self.task.figures,
+            resumed,
+            self.backup,
+            *self.notes,
+        ]
         return "\n".join(map(str, filter(None, lines)))

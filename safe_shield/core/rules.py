@@ -11,6 +11,7 @@ from safe_shield.beliefs.grid import Grid, look_up
 from safe_shield.core import kernels
 from safe_shield.core.map import Levels, SafetyMap, project
 from safe_shield.core.mapping import Mapping, NetworkMapping
+from safe_shield.core.screen import Screen
 from safe_shield.system import System
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.predictor import Predictor
@@ -34,12 +35,22 @@ class Decisions(_Decisions):
     mapping: NetworkMapping | None = None
 
 
+class Expanded(NamedTuple):
+    """How often a shield has been expanded, the arrays of its found backup, and its fitted mapping."""
+
+    number: int
+    found: dict[str, np.ndarray]
+    mapping: NetworkMapping | None
+
+
 class Guidance(NamedTuple):
     """What a worker's copy needs besides: the twin, all the levels, and what holds after an alarm."""
 
     estimate: Estimate | None
     levels: Levels
     fallback: tuple[np.ndarray, Levels] | None
+    screen: Screen | None = None
+    expanded: Expanded | None = None
 
 
 def scorer(
@@ -66,6 +77,7 @@ class Rules:
         table: Γ_d of every cell.
         predictor: The twin, if it is trusted.
         fallback: The rules that hold once the plant has stopped matching the twin of this `epoch`.
+        screen: What the map has learned from the rollouts on that twin.
         score, watch: From `scorer`, without the system's `failed` and with it.
     """
 
@@ -77,6 +89,7 @@ class Rules:
     predictor: Predictor | None = None
     fallback: "Rules | None" = None
     epoch: int = 0
+    screen: Screen | None = None
     score: Scorer = field(init=False)
     watch: Scorer = field(init=False)
 
@@ -143,4 +156,5 @@ class Rules:
             None,
             self.fallback,
             self.epoch,
+            self.screen,
         )

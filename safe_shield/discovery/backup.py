@@ -14,7 +14,7 @@ from scipy.linalg import solve_discrete_are
 from safe_shield.discovery.trials import hold, troubled_places
 from safe_shield.errors import BadSystemError, is_finite
 from safe_shield.found import FoundController
-from safe_shield.simulation.explorer import draw_actions, from_unit_box, is_continuous
+from safe_shield.simulation.explorer import draw_actions, is_continuous, usual_range
 from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.simulator import stepped_simulator
 from safe_shield.system import System
@@ -59,7 +59,7 @@ class Policies:
             return FoundController(
                 weights, bias, np.array([self.space.start], np.int64), bounds, self.system.features
             )
-        low, high = _usual_range(self.space)
+        low, high = usual_range(self.space)
         half, limits = (high - low) / 2, np.array([self.space.low, self.space.high])
         return FoundController(
             weights * half, bias * half + (high + low) / 2, limits, bounds, self.system.features
@@ -75,11 +75,6 @@ class Policies:
         if self.system.recovered is not None:
             unrest = (unrest + np.mean([not self.system.recovered(state) for state in late])) / 2
         return _CALM * unrest
-
-
-def _usual_range(space: Any) -> np.ndarray:
-    ends = np.repeat([[-1.0], [1.0]], gym.spaces.flatdim(space), axis=1)
-    return from_unit_box(space, ends).reshape(2, -1).astype(np.float64)
 
 
 def _observe(session: Session, horizon: int) -> tuple[Policies, np.ndarray, np.ndarray, float, float]:
@@ -102,7 +97,7 @@ def _observe(session: Session, horizon: int) -> tuple[Policies, np.ndarray, np.n
         runs.append(system.features_of(states))
         pushes.append(np.array([gym.spaces.flatten(space, action) for action in actions], np.float64))
     if is_continuous(space):
-        low, high = _usual_range(space)
+        low, high = usual_range(space)
         pushes = [(2 * each - high - low) / np.maximum(high - low, 1e-12) for each in pushes]
     centre, everywhere = np.mean([run[0] for run in runs], axis=0), np.concatenate(runs)
     if not is_finite(everywhere):

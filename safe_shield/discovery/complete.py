@@ -5,21 +5,28 @@ import time
 from collections.abc import Callable
 from typing import NamedTuple
 
+import numpy as np
+
 from safe_shield.core.report import BackupRecord
 from safe_shield.discovery.backup import find_backup
 from safe_shield.discovery.features import find_features
 from safe_shield.discovery.recovered import complete_recovered
+from safe_shield.discovery.starts import Starts, agent_starts, random_starts
+from safe_shield.discovery.successes import find_crash_test
 from safe_shield.errors import BadSystemError
+from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
+from safe_shield.simulation.agent_runs import NOISES, fly_agent
 from safe_shield.simulation.checks import check_backup, check_plant
 from safe_shield.simulation.plants import Plants, actuator_variants, open_session
 from safe_shield.system import System
 
 # Shares of the budget.
 _FEATURES_SHARE, _SEARCH_SHARE = 0.1, 0.4
-_FULL_EPISODES = 2000  # A fit that is given fewer episodes searches less, too.
 _RUNS = 96
 _SEARCHES = 2  # One can be unlucky.
+_ENOUGH_SAVED = 0.97  # Of the agent's states. An episode is stopped by the first that is not.
+_DOOMED = 30  # Steps before an agent's own crash, in which no backup is expected to help.
 
 
 class Completion(NamedTuple):
@@ -37,6 +44,7 @@ def complete(
     seed: int,
     n_jobs: int | None,
     progress: Callable[[str, float], None],
+    policy: Policy | None = None,
     *,
     picks_features: bool,
 ) -> Completion:
@@ -47,6 +55,16 @@ def complete(
     """
     began, data = time.perf_counter(), settings.data
     system, notes = check_plant(system, data.horizon)
+    if policy is not None:
+        with open_session(system, system.make_env, (seed, 0)) as session:
+            fly_agent(session, policy)  # A fault of the agent's shows now, and not after minutes.
+            test = find_crash_test(session, policy) if system.any_ending_fails else None
+        if test is not None:
+            system = dataclasses.replace(system, failed_step=test)
+            notes.append(
+                f"A termination with a reward above {test.level[0]:.3g} counts as a success, since the "
+                "agent's episodes end so. If that is wrong, give failed or failed_step."
+            )
     whole = system.controller is not None and system.recovered is not None
     if whole:
         check_backup(system, data.horizon)
@@ -60,38 +78,121 @@ def complete(
     if whole:
         return Completion(system, notes, None, 0.0)
 
-    def plants_of(system: System, stage: int) -> Plants:
-        return Plants(system, [system.make_env, *actuator_variants(system)], (seed, stage), n_jobs)
-
-    share = min((data.episodes or _FULL_EPISODES) / _FULL_EPISODES, 1.0)
-
-    def attempt(number: int) -> tuple[System, BackupRecord]:
-        found = system
-        if system.controller is None:
-            controller, _ = find_backup(
-                plants_of(system, 2 + 2 * number),
-                data.horizon,
-                _SEARCH_SHARE * data.budget,
-                share,
-                seed + number,
-                lambda done: progress("Searching for a backup", done),
-            )
-            found = dataclasses.replace(system, controller=controller)
-        recovered, record = complete_recovered(
-            plants_of(found, 3 + 2 * number),
-            data.horizon,
-            int(_RUNS * max(share, 0.5)),
-            lambda done: progress("Trying the backup", done),
-        )
-        return dataclasses.replace(found, recovered=recovered), record
-
-    found, record = _best_of(attempt, _SEARCHES if system.controller is None else 1)
-    if system.controller is None:
-        notes.append("The backup was found by a search over affine policies.")
+    search = _Search(system, settings, seed, n_jobs, progress, policy)
+    found, record = search.best() if system.controller is None else search.settled(system, 3)
+    notes += search.notes
     if system.recovered is None:
         notes.append("Recovered means that the features are near where this backup settles.")
     check_backup(found, data.horizon)
-    return Completion(found, notes, record, time.perf_counter() - began)
+    return Completion(found, notes, record, time.perf_counter() - began - search.training_seconds)
+
+
+@dataclasses.dataclass
+class _Search:
+    """Finding a system's backup, and when that has recovered."""
+
+    system: System
+    settings: Settings
+    seed: int
+    n_jobs: int | None
+    progress: Callable[[str, float], None]
+    policy: Policy | None
+    notes: list[str] = dataclasses.field(default_factory=list)
+    training_seconds: float = 0.0  # It has a budget of its own.
+
+    def plants(self, system: System, stage: int) -> Plants:
+        makers = [system.make_env, *actuator_variants(system)]
+        return Plants(system, makers, (self.seed, stage), self.n_jobs)
+
+    def settled(
+        self, system: System, stage: int, title: str = "Trying the backup"
+    ) -> tuple[System, BackupRecord]:
+        recovered, record = complete_recovered(
+            self.plants(system, stage),
+            self.settings.data.horizon,
+            int(_RUNS * max(self.settings.data.share, 0.5)),
+            lambda done: self.progress(title, done),
+        )
+        return dataclasses.replace(system, recovered=recovered), record
+
+    def affine(self, number: int) -> tuple[System, BackupRecord]:
+        controller, _ = find_backup(
+            self.plants(self.system, 2 + 2 * number),
+            self.settings.data.horizon,
+            _SEARCH_SHARE * self.settings.data.budget,
+            self.settings.data.share,
+            self.seed + number,
+            lambda done: self.progress("Searching for a backup", done),
+        )
+        return self.settled(dataclasses.replace(self.system, controller=controller), 3 + 2 * number)
+
+    def learned(self) -> tuple[System, BackupRecord]:
+        from safe_shield.discovery.learning import train_backup  # It imports Stable-Baselines3.
+
+        plants, rescue, began = self.plants(self.system, 10), self.settings.rescue, time.perf_counter()
+        self.progress("Training a backup", 0.0)
+        starts = random_starts(plants, int(600 * self.settings.data.share), self.settings.data.horizon)
+        if self.policy is not None:
+            own = agent_starts(
+                plants, self.policy, NOISES * max(int(24 * self.settings.data.share), 2), 5
+            )
+            starts = Starts.join([own, starts.sized(max(len(own.states) // 3, 100))])
+        trained = train_backup(
+            plants,
+            starts,
+            int(rescue.backup_steps * self.settings.data.share**2),
+            rescue.backup_budget,
+            self.seed,
+            lambda done: self.progress("Training a backup", done),
+        )
+        self.training_seconds = time.perf_counter() - began
+        cut = ", where backup_budget cut it short" * trained.cut_short
+        self.notes.append(f"A network was trained as a backup for {trained.steps:,} steps{cut}.")
+        found = dataclasses.replace(self.system, controller=trained.controller)
+        return self.settled(found, 11, "Trying the learned backup")
+
+    def held_out(self) -> list[Starts]:
+        """Return states of random episodes and, if there is an agent, of its own."""
+        plants, rng = self.plants(self.system, 12), np.random.default_rng(self.seed)
+        groups = [random_starts(plants, 48, self.settings.data.horizon)]
+        if self.policy is not None:
+            groups.append(agent_starts(plants, self.policy, [0.0] * 12, _DOOMED))
+        return [starts.drawn(150, rng) for starts in groups]
+
+    def best(self) -> tuple[System, BackupRecord]:
+        """Search for an affine backup, train a network if that is called for, and keep the better."""
+        kind, failure = self.settings.rescue.backup, None
+        candidates: dict[str, tuple[System, BackupRecord]] = {}
+        try:
+            candidates["affine"] = _best_of(self.affine, _SEARCHES)
+        except BadSystemError as error:
+            if kind == "affine" or "no backup was found" not in str(error):
+                raise
+            failure = error
+        if candidates and (kind == "affine" or (kind == "auto" and self.policy is None)):
+            self.notes.append("The backup was found by a search over affine policies.")
+            return candidates["affine"]
+        groups, shares = self.held_out(), dict[str, list[float]]()
+
+        def judge(name: str) -> None:
+            shares[name] = [each.share_saved(self.plants(candidates[name][0], 13)) for each in groups]
+
+        if candidates:
+            judge("affine")
+        if failure or kind == "learned" or shares["affine"][-1] < _ENOUGH_SAVED:
+            try:
+                candidates["learned"] = self.learned()
+                judge("learned")
+            except BadSystemError:
+                if failure:
+                    raise
+                self.notes.append("It does not settle and hold the plant.")
+        # The agent's states count twice, since a task needs all of them.
+        kept = max(shares, key=lambda name: sum(shares[name]) + shares[name][-1])
+        whose = "of random episodes" if self.policy is None else "of the agent's"
+        counts = " and ".join(f"the {name} backup saves {each[-1]:.0%}" for name, each in shares.items())
+        self.notes.append(f"Of held-out states {whose}, {counts}. The {kept} one is used.")
+        return candidates[kept]
 
 
 def _best_of(

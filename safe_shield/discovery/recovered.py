@@ -129,8 +129,10 @@ def complete_recovered(
         tails = [
             system.features_of(x[len(x) * 3 // 5 :: 3]) for x, survived in starts + long if survived
         ]
-        low = np.quantile([tail.min(axis=0) for tail in tails], 0.1, axis=0)
-        high = np.quantile([tail.max(axis=0) for tail in tails], 0.9, axis=0)
+        # An affine backup makes for one place. A learned one stops wherever it is safe to.
+        strays = 0.01 if getattr(system.controller, "hidden", ()) else 0.1
+        low = np.quantile([tail.min(axis=0) for tail in tails], strays, axis=0)
+        high = np.quantile([tail.max(axis=0) for tail in tails], 1 - strays, axis=0)
         centre, core = (low + high) / 2, (high - low) / 2 + 1e-6
         spread = system.features_of(np.array([states[0] for states, _ in short])).std(axis=0)
         lost = [system.features_of(states) for states, survived in starts + short if not survived]

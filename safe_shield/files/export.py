@@ -74,6 +74,8 @@ def _add_safety(graph: _Graph, rules: Rules, mapping: NetworkMapping, table: np.
 
 def _add_backup(graph: _Graph, controller: FoundController) -> None:
     seen = graph("Min", graph("Max", "features", controller.bounds[0]), controller.bounds[1])
+    for layer in controller.hidden:
+        seen = graph("Tanh", graph("Gemm", seen, layer[:-1], layer[-1]))
     values, limits = graph("Gemm", seen, controller.weights, controller.bias), controller.limits
     if controller.discrete:
         best = graph("ArgMax", values, axis=1, keepdims=0)

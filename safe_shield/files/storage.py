@@ -14,9 +14,9 @@ from safe_shield.core.feedback import COUNTERS
 from safe_shield.core.map import Landmarks
 from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
 from safe_shield.core.report import Report
-from safe_shield.errors import ShieldFileError, warn
+from safe_shield.errors import ShieldFileError, is_finite, warn
 from safe_shield.files import container
-from safe_shield.files.container import Arrays, shaped
+from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.files.identity import Identity, check_identity, with_saved_reader
 from safe_shield.files.networks import network_arrays, read_network
 from safe_shield.files.twin_storage import describe_twin, restore_twin
@@ -50,6 +50,7 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
         "log.trajectories": np.concatenate([shield.probes[:0], *log.trajectories]),
         "log.lengths": np.array([len(states) for states in log.trajectories], dtype=np.int64),
         "log.unreplayed": np.array(adaptation.unreplayed).reshape(-1, shield.state_size + 1),
+        **pack_paths("recent", adaptation.recent, shield.state_size),
         **_named("beliefs", shield.beliefs, _BELIEFS),
         **_named("training", training, _TRAINING),
         **_named("process", training and training.process, _PROCESS),
@@ -184,6 +185,10 @@ def _rebuild(
     log.counts = {name: int(description["counts"][name]) for name in COUNTERS}
     log.ring = arrays["log.rows"]
     log.trajectories.extend(np.split(arrays["log.trajectories"], np.cumsum(arrays["log.lengths"]))[:-1])
+    if "recent.rows" in arrays:
+        adaptation.recent.extend(unpack_paths("recent", arrays, shield.state_size))
+    else:  # Before version 4 only the hand-overs themselves were kept.
+        adaptation.recent.extend(state[None] for state in log.arrays()["state"] if is_finite(state))
     if description.get("threshold_is_given"):
         shield.given_threshold = float(description["threshold"])
     restore_twin(shield, description.get("twin"), arrays)

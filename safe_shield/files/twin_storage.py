@@ -11,6 +11,7 @@ from safe_shield.core.learner import Revised
 from safe_shield.core.map import SafetyMap
 from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import Revision
+from safe_shield.core.screen import Labels, Screen
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.files.networks import network_arrays, read_network
 from safe_shield.twin.assessment import GROSS_CHANGE, LEAST_CHANGE
@@ -103,7 +104,10 @@ def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
         arrays |= {f"fitted.{name}": getattr(fitted.beliefs, name) for name in _BELIEFS}
         if isinstance(fitted.mapping, NetworkMapping):
             arrays |= network_arrays("fitted.network", fitted.mapping)
+    labels, screen = learner.labels, learner.labels.screen
+    arrays |= {"labels.rows": labels.rows} | (network_arrays("screen", screen.mapping) if screen else {})
     return {
+        "labels": {"batches": labels.batches, "fresh": labels.fresh, "level": screen and screen.level},
         "counts": vars(twin.counts),
         "handovers": learner.handovers,
         "status": twin.status,
@@ -196,6 +200,14 @@ def restore_twin(shield: Any, saved: dict[str, Any] | None, arrays: Arrays) -> N
     for name, lead_ups in zip(_LEAD_UPS, shield.adaptation.lead_ups, strict=True):
         lead_ups.extend(unpack_paths(name, arrays, size))
     shield.learner.handovers = saved["handovers"]
+    if labels := saved.get("labels"):  # From version 4 on.
+        level, rows = labels["level"], arrays["labels.rows"]
+        if len(rows):
+            shaped(arrays, "labels.rows", len(rows), arrays["probes.features"].shape[1] + 2)
+        screen = (
+            None if level is None else Screen(read_network("screen", arrays, shield.settings, 0), level)
+        )
+        shield.learner.labels = Labels(rows, labels["batches"], labels["fresh"], screen)
     if saved["revision"] and (basis := read_estimate("revised_for", saved["basis"], arrays)):
         deciding, record = shield.fitted, Revision(**saved["revision"])
         shield.fitted = _fitted_map(shield, Stakes(**saved["fitted"]["stakes"]), arrays)

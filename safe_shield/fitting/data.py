@@ -9,7 +9,9 @@ import numpy as np
 from safe_shield.errors import warn
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.starts import StartPool
+from safe_shield.policies.policy import Policy
 from safe_shield.settings import DataSettings
+from safe_shield.simulation.agent_runs import explore_task
 from safe_shield.simulation.checks import checked_samples
 from safe_shield.simulation.episodes import NEVER, Episodes, explore, explore_resumed
 from safe_shield.simulation.plants import Plants
@@ -24,6 +26,8 @@ _PILOT_SHARE = 0.03  # Of the budget. After that much, no further pilot begins.
 _FULL_SIZE = {True: (27_000, 40e6), False: (16_000, 3e6)}
 _REPLAY_ALLOWANCE = 1.5  # More steps, where some only lead back to a state.
 _SIMULATING_SHARE = 0.7  # Of the budget. The rest is for DTW, t-SNE and the network.
+# An agent's runs get this share of the steps of the random training episodes, and at most so many.
+_TASK_SHARE, _MOST_TASK_STEPS = 0.8, 2e6
 
 
 class TrainingData(NamedTuple):
@@ -43,6 +47,13 @@ class TrainingData(NamedTuple):
     def labels(self, margin: int) -> np.ndarray:
         """Tell which states are safe for `margin` more steps."""
         return self.steps_left > margin
+
+
+class Focus(NamedTuple):
+    """Where a fit explores besides: along an agent's runs, and from some (n, state size) states."""
+
+    policy: Policy | None = None
+    states: np.ndarray | None = None
 
 
 class Explorations:
@@ -122,11 +133,26 @@ class Explorations:
         self.seconds += time.perf_counter() - began
         return episodes
 
-    def gather(self, count: int, progress: Progress) -> TrainingData:
+    def run_task(self, policy: Policy) -> Episodes:
+        """Explore along an agent's runs, in proportion to what has been simulated so far."""
+        count = max(2 * len(self.plants.makers), 6)
+        steps = min(_TASK_SHARE * self.cost, _MOST_TASK_STEPS) / count
+        jobs = [(plant := job % len(self.plants.makers), plant, policy, steps) for job in range(count)]
+        return Episodes.join(self.plants.run_with_agent(explore_task, jobs))
+
+    def gather(self, count: int, progress: Progress, focus: Focus | None = None) -> TrainingData:
         """Run `count` episodes in rounds that spread further each time, and return their states."""
         system, settings, size = self.plants.system, self.settings, max(count // _ROUNDS, 2)
         pool, fifth, rounds = StartPool(self.rng), size // 5, []
         settable = system.set_state is not None
+
+        def keep(episodes: Episodes) -> np.ndarray:
+            features = system.features_of(episodes.states)
+            # Any plant can be put into a state, and the landmarks' recoveries are the nominal one's.
+            plants = np.repeat(episodes.plants * (not settable), episodes.lengths).astype(np.int8)
+            rounds.append((episodes.states, features, episodes.steps_left, plants, episodes.replays))
+            return features
+
         for done in range(_ROUNDS):
             progress("Exploring", done / _ROUNDS)
             direct, calmed = [], []
@@ -140,13 +166,16 @@ class Explorations:
                 episodes = self.run_resumed(size)
             else:
                 episodes = self.run(size, np.array(direct), np.array(calmed))
-            features = system.features_of(episodes.states)
-            # Any plant can be put into a state, and the landmarks' recoveries are the nominal one's.
-            plants = np.repeat(episodes.plants * (not settable), episodes.lengths).astype(np.int8)
-            rounds.append((episodes.states, features, episodes.steps_left, plants, episodes.replays))
+            features = keep(episodes)
             if settings.spread_starts and settable:
                 pool.remember(episodes, features)
         progress("Exploring", 1.0)
+        if focus and focus.policy is not None:
+            progress("Following the agent", 0.0)
+            keep(self.run_task(focus.policy))
+            progress("Following the agent", 1.0)
+        if focus and focus.states is not None:
+            keep(self.run(count, focus.states[self.rng.integers(len(focus.states), size=count)]))
         *parts, replays = zip(*rounds, strict=True)
         states, features, steps_left, plants = map(np.concatenate, parts)
         return TrainingData(

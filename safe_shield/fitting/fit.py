@@ -1,6 +1,5 @@
-"""`fit_shield`: the stages, in order."""
+"""`fit_shield`: from what the user gives to a shield."""
 
-import contextlib
 import dataclasses
 import numbers
 from collections.abc import Callable
@@ -8,35 +7,23 @@ from typing import Any, Literal
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import BeliefMap, Stakes, closing_share
-from safe_shield.beliefs.fusion import belief_of
-from safe_shield.beliefs.grid import Grid
-from safe_shield.beliefs.prior import TrainingBeliefs
-from safe_shield.core.mapping import CustomMapping, Mapping
-from safe_shield.core.report import Report
+from safe_shield.core.mapping import CustomMapping
 from safe_shield.discovery.complete import complete
 from safe_shield.errors import BadSystemError, require_choice, require_count, warn
-from safe_shield.evaluation.statistics import trials_needed
-from safe_shield.fitting.calibration import calibrate
-from safe_shield.fitting.data import Explorations, TrainingData
-from safe_shield.fitting.maps import CountedMap, best_map, counted_maps, learn_mappings
+from safe_shield.fitting.data import Focus
 from safe_shield.fitting.neighbours import Distance
-from safe_shield.fitting.progress import Progress, progress_bar
-from safe_shield.fitting.resuming import Rule, calibrate_resumed
-from safe_shield.settings import PRESETS, USUAL_CRASH_RATE, Settings, ignored_settings
+from safe_shield.fitting.progress import Progress, shown
+from safe_shield.fitting.stages import Fit
+from safe_shield.policies.policy import as_policy
+from safe_shield.settings import PRESETS, ignored_settings
 from safe_shield.shield import Shield
-from safe_shield.simulation.plants import Plants, actuator_variants, variants_of
 from safe_shield.system import System
-
-# Shares of the episodes that are held out to choose the margin, and then the threshold.
-_MARGIN_SHARE, _THRESHOLD_SHARE = 0.1, 0.35
-# Resumed episodes get this share of the fit's steps, and are at most this share of its episodes.
-_RESUMED_STEPS, _RESUMED_EPISODES = 0.2, 0.04
 
 
 def fit_shield(
     system: System,
     *,
+    agent: Any = None,
     preset: str = "default",
     seed: int = 0,
     max_crash_rate: float | None = None,
@@ -52,6 +39,9 @@ def fit_shield(
     Args:
         system: The simulator, and whatever else is known. It is checked first, and what it leaves out
             is found: `shield.system` is the result.
+        agent: The agent whose task the shield must allow: a Stable-Baselines3 model, a run's folder or
+            a model's zip file, or a function from observation to action. The fit also explores along
+            its runs, finds a backup for its states, and says in `report.task` what the map costs it.
         preset: "default", or "paper" for the method as published.
         seed: The same seed gives the same shield, whatever `n_jobs` is. With a simulator so slow
             that `budget` cuts the fit short, that also takes the same `episodes`.
@@ -92,6 +82,9 @@ def fit_shield(
     chosen = PRESETS[preset].replace(**settings)
     if not isinstance(system, System):
         raise BadSystemError(f"expected a safe_shield.System, got {system!r}")
+    if agent is not None and chosen.data.source != "exploration":
+        raise ValueError("agent needs source='exploration', which the paper's preset has not")
+    policy = None if agent is None else as_policy(agent)
     ignored = ignored_settings(
         chosen,
         given,
@@ -101,17 +94,33 @@ def fit_shield(
     )
     if None in (system.controller, system.recovered):
         ignored.pop("budget", None)
+    if system.controller is not None:
+        ignored |= {name: "the controller is yours" for name in vars(chosen.rescue) if name in given}
     if ignored:
         warn("this fit ignores " + "; ".join(f"{name} ({why})" for name, why in ignored.items()))
-    with contextlib.ExitStack() as shown:
-        if progress is None:
-            progress = shown.enter_context(progress_bar(system.controller is None))
-        show = progress or (lambda *_: None)
+    with shown(progress, searches=system.controller is None) as show:
         found = complete(
-            system, chosen, seed, n_jobs, show, picks_features=preset != "paper" and mapping is None
+            system,
+            chosen,
+            seed,
+            n_jobs,
+            show,
+            policy,
+            picks_features=preset != "paper" and mapping is None,
         )
-        fit = Fit(found.system, chosen, seed, n_jobs, show, spent=found.seconds)
-        shield = fit.run(preset, distance, mapping, prior)
+        fit = Fit(found.system, chosen, seed, n_jobs, show, spent=found.seconds, focus=Focus(policy))
+        made = fit.run(distance, mapping, prior)
+    shield = Shield(
+        found.system,
+        made.mapping,
+        made.beliefs,
+        fit.settings,
+        threshold=made.threshold,
+        probes=made.probes,
+        origin={"preset": preset, "seed": fit.seed},
+        report=made.report,
+        landmarks=made.landmarks,
+    )
     if shield.report is not None:
         notes = (*found.notes, *fit.notes)
         shield.report = dataclasses.replace(shield.report, backup=found.record, notes=notes)
@@ -120,172 +129,3 @@ def fit_shield(
     elif found.notes:  # There is no report to hold them.
         warn(" ".join(found.notes))
     return shield
-
-
-class Fit:
-    """One fit's settings, workers and random numbers. `run` goes through the stages."""
-
-    def __init__(
-        self,
-        system: System,
-        settings: Settings,
-        seed: int,
-        n_jobs: int | None,
-        progress: Progress | None,
-        *,
-        spent: float = 0.0,
-    ) -> None:
-        self.system, self.settings, self.seed = system, settings, int(seed)
-        self.rng, self.progress = np.random.default_rng(seed), progress or (lambda *_: None)
-        variants = variants_of(system) if settings.data.use_variants else []
-        self.plants = Plants(system, [system.make_env, *variants], self.seed, n_jobs)
-        self.notes: list[str] = []
-        if settings.data.use_variants and (dropped := len(actuator_variants(system)) - len(variants)):
-            self.notes.append(
-                f"{dropped} of the actuator variants were dropped, since the backup fails on them."
-            )
-        budget = max(settings.data.budget - spent, settings.data.budget / 3)
-        self.explorations = Explorations(
-            self.plants, dataclasses.replace(settings.data, budget=budget), self.rng
-        )
-
-    def run(
-        self,
-        preset: str,
-        distance: Distance | None,
-        own_mapping: CustomMapping | None,
-        own_prior: Callable[[np.ndarray], Any] | None,
-    ) -> Shield:
-        exploring = self.settings.data.source == "exploration"
-        calibrated = exploring or self.settings.switch.threshold is None
-        episodes = self.count_episodes() if calibrated else 0
-        data = self.simulate(episodes)
-        mappings: list[tuple[Mapping, Any]]
-        if own_mapping is None:
-            count = self.settings.network.candidates if calibrated else 1
-            mappings = [
-                *learn_mappings(
-                    self.plants, data, self.settings, count, distance, self.rng, self.progress
-                )
-            ]
-        else:
-            mappings, size = [(own_mapping, None)], own_mapping(self.system, data.states[:1]).shape[1]
-            self.settings = self.settings.replace(extent=own_mapping.extent, dimensions=size)
-        settings = self.settings
-        grid = Grid(settings.prior.cells, settings.prior.extent, settings.embedding.dimensions)
-        maps = [
-            each
-            for pair in mappings
-            for each in counted_maps(self.system, data, *pair, grid, settings, own_prior)
-        ]
-        chosen, report = self._calibrate(maps, episodes) if calibrated else (maps[0], None)
-        if blow_ups := self.explorations.blow_ups:
-            self.notes.append(
-                f"The simulator blew up, or returned NaN, in {blow_ups:,} runs. Each counts as a crash."
-            )
-            warn(self.notes[-1])
-        mapping, landmarks, _, margin, prior, support = chosen
-        threshold = report.threshold if report else settings.switch.threshold or 0.0
-        # Feedback must not hold the real plant to a rate that the episodes were too few to ask for.
-        rate = settings.switch.max_crash_rate or (report and report.max_crash_rate)
-        stakes = Stakes(
-            margin,
-            crash_rate=rate or USUAL_CRASH_RATE,
-            safe_share=closing_share(threshold, settings.prior.initial_uncertainty),
-        )
-        training = None
-        if settings.revision.revise:
-            labels = data.labels(margin)
-            beliefs = belief_of(labels, settings.prior.initial_uncertainty)
-            training = TrainingBeliefs(
-                data.features, grid.locate(mapping(self.system, data.states)), labels, beliefs, settings
-            )
-        if threshold >= (highest := prior[:, 0].max()):
-            raise ValueError(
-                f"threshold {threshold:g} closes every cell: the highest Γ_d is {highest:.3g}. Lower "
-                "it, or give each cell more evidence, with more states or fewer cells"
-            )
-        return Shield(
-            self.system,
-            mapping,
-            BeliefMap.start(grid, settings.feedback, stakes, prior, support, training),
-            settings,
-            threshold=threshold,
-            probes=data.states[np.linspace(0, len(data.states) - 1, 8).astype(int)],
-            origin={"preset": preset, "seed": self.seed},
-            report=report,
-            landmarks=landmarks,
-        )
-
-    def count_episodes(self) -> int:
-        """Return how many episodes to simulate in all."""
-        given, rate = self.settings.data.episodes, self.settings.switch.max_crash_rate
-        usual, most = self.explorations.affordable_episodes()
-        needed = int(np.ceil(trials_needed(rate) / _THRESHOLD_SHARE)) + 1 if rate else 0
-        if needed > most:
-            raise ValueError(
-                f"max_crash_rate={rate:g} cannot be shown: that takes {needed:,} episodes, and "
-                + (f"episodes is {given:,}" if given else f"the budget allows about {most:,}")
-                + f". Raise {'episodes' if given else 'budget'}, or accept a higher rate"
-            )
-        return max(usual, needed)
-
-    def simulate(self, episodes: int) -> TrainingData:
-        """Return the training data, which takes its share of `episodes` if it explores."""
-        if self.settings.data.source == "exploration":
-            count = int(episodes * (1 - _MARGIN_SHARE - _THRESHOLD_SHARE))
-            data = self.explorations.gather(count, self.progress)
-        else:
-            data = self.explorations.sample(self.progress)
-        if not np.isfinite(data.features).all():
-            state = data.states[~np.isfinite(data.features).all(axis=1)][0]
-            raise BadSystemError(f"features is not finite in the state {state}")
-        safe = data.labels(min(self.settings.data.margins))
-        if safe.all() or not safe.any():
-            raise BadSystemError(
-                f"the labels are of one class only: all {len(safe):,} training states are "
-                f"{'safe' if safe.any() else 'unsafe'}. Check `recovered` and `failed`, and give "
-                "sample_states that reach both sides of the backup's limits"
-            )
-        return data
-
-    def _calibrate(self, maps: list[CountedMap], simulated: int) -> tuple[CountedMap, Report]:
-        chosen, switch, explorations = maps[0], self.settings.switch, self.explorations
-        self.progress("Calibrating", 0.0)
-        if len(maps) > 1:
-            chosen = best_map(
-                self.system, maps, explorations.run(int(simulated * _MARGIN_SHARE)), switch
-            )
-        episodes = explorations.run(
-            int(simulated * _THRESHOLD_SHARE),
-            progress=lambda done: self.progress("Calibrating", 0.2 + 0.7 * done),
-        )
-        safety, table = chosen.safety(self.system, episodes.states), chosen.prior[:, 0].copy()
-
-        seconds = explorations.seconds / explorations.count
-        report = calibrate(
-            self.plants,
-            episodes,
-            safety,
-            table,
-            switch,
-            margin=chosen.margin,
-            simulated=simulated,
-            seconds=seconds,
-        )
-        self.progress("Calibrating", 1.0)
-        if not self.settings.data.resumed_starts:
-            return chosen, report
-        self.progress("Resuming", 0.0)
-        resumed = calibrate_resumed(
-            self.plants,
-            Rule(chosen.mapping, chosen.grid, table, report.threshold),
-            self.settings.data.horizon,
-            _RESUMED_STEPS
-            * explorations.cost
-            / (1 if self.system.set_state else 3),  # Replays swell the cost.
-            max(int(_RESUMED_EPISODES * simulated), 10),
-            may_tighten=switch.threshold is None,
-        )
-        self.progress("Resuming", 1.0)
-        return chosen, dataclasses.replace(report, resumed=resumed)

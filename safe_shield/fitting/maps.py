@@ -1,7 +1,7 @@
 """Candidate maps: mappings trained on the same states, each counted for every margin, and the best."""
 
 import dataclasses
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -140,17 +140,25 @@ def counted_maps(
 
 
 def best_map(
-    system: System, maps: list[CountedMap], episodes: Episodes, switch: ThresholdSettings
+    system: System,
+    maps: list[CountedMap],
+    episodes: Episodes,
+    switch: ThresholdSettings,
+    task: Sequence[np.ndarray] = (),
 ) -> CountedMap:
-    """Return the map with the most `merit` on held-out episodes."""
+    """Return the map with the most `merit` on held-out episodes, and on the states of an agent's."""
     mappings = {id(each.mapping): each for each in maps}
     cells = {
-        key: each.grid.locate(each.mapping(system, episodes.states)) for key, each in mappings.items()
+        key: [each.grid.locate(each.mapping(system, states)) for states in (episodes.states, *task)]
+        for key, each in mappings.items()
     }
-    return max(
-        maps,
-        key=lambda each: merit(episodes, each.look_up(cells[id(each.mapping)]), each.margin, switch),
-    )
+
+    def rate(each: CountedMap) -> float:
+        safety, *runs = map(each.look_up, cells[id(each.mapping)])
+        lowest = np.concatenate([np.minimum.accumulate(run) for run in runs]) if runs else None
+        return merit(episodes, safety, each.margin, switch, lowest)
+
+    return max(maps, key=rate)
 
 
 def _checked_prior(function: Callable[[np.ndarray], Any], grid: Grid) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""Training the state mapping. This is the only module of the core that imports torch."""
+"""Training the state mapping."""
 
 import itertools
 from collections.abc import Callable

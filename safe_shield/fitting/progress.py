@@ -3,6 +3,8 @@
 import contextlib
 import sys
 from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager
+from typing import Literal
 
 from tqdm import tqdm
 
@@ -10,14 +12,27 @@ Progress = Callable[[str, float], None]
 
 # Rough shares of a fit's time, in order.
 _SEARCH = {"Searching for a backup": 50.0, "Trying the backup": 12.0}
+_TRAINING = {"Training a backup": 250.0, "Trying the learned backup": 20.0}
 _STAGES = {
     "Exploring": 40.0,
+    "Following the agent": 15.0,
     "Labelling": 2.0,
     "Embedding": 6.0,
     "Training the mapping": 14.0,
     "Calibrating": 28.0,
     "Resuming": 10.0,
+    "Checking the task": 5.0,
+    "Comparing": 5.0,
 }
+
+
+def shown(
+    progress: Progress | Literal[False] | None, *, searches: bool
+) -> AbstractContextManager[Progress]:
+    """Return a context with the user's function, or with none for False, or by default with a bar."""
+    if progress is None:
+        return progress_bar(searches)
+    return contextlib.nullcontext(progress or (lambda *_: None))
 
 
 @contextlib.contextmanager
@@ -38,10 +53,14 @@ def progress_bar(searches: bool) -> Iterator[Progress]:
 
         def show(stage: str, share: float) -> None:
             bar.set_description_str(stage, refresh=False)
+            nonlocal stages
+            if stage in _TRAINING and stage not in stages:  # Only now is it known that one is needed.
+                stages = (_SEARCH if searches else {}) | _TRAINING | _STAGES
+                bar.total = sum(stages.values())
             if stage in stages:
                 earlier = sum(list(stages.values())[: list(stages).index(stage)])
                 bar.update(max(earlier + share * stages[stage] - bar.n, 0))
 
         yield show
-        show("Resuming", 1.0)
+        show("Comparing", 1.0)
         show("Fitted", 1.0)

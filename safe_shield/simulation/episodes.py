@@ -107,9 +107,10 @@ def _find_losses(
     return np.where(lost > last, NEVER, lost), cost
 
 
-def _labelled(
+def explore_from(
     session: Session, plant: int, starts: Any, horizon: int, explorer: Any = draw_actions
 ) -> Episodes:
+    """Run a labelled episode from each start."""
     simulator, rng = session.simulator, session.rng
     blow_ups = getattr(simulator, "blow_ups", 0)
     actions: list[Any] = [explorer(session.env.action_space, rng, horizon) for _ in starts]
@@ -120,7 +121,16 @@ def _labelled(
             runs[index], crashed[index] = run[[*range(broken[0]), broken[0] - 1]], True
             blow_ups -= not hasattr(simulator, "blow_ups")
     places = [places_along(*each) for each in zip(starts, actions, runs, strict=True)]
-    lost_at, cost = _find_losses(simulator, places, crashed)
+    episodes = labelled(session, plant, runs, places, crashed)
+    episodes.blow_ups = getattr(simulator, "blow_ups", 0) - blow_ups
+    return episodes
+
+
+def labelled(
+    session: Session, plant: int, runs: list[np.ndarray], places: list[np.ndarray], crashed: np.ndarray
+) -> Episodes:
+    """Find where each run is lost, and cut it off a little later."""
+    rng, (lost_at, cost) = session.rng, _find_losses(session.simulator, places, crashed)
     replayed = session.system.set_state is None
     cost += sum(map(len, runs)) * (4 if replayed else 1)  # Each probe replays about half a run.
     for index, (run, kept) in enumerate(zip(runs, lost_at + STEPS_PAST_LOSS, strict=True)):
@@ -134,7 +144,6 @@ def _labelled(
         np.full(len(runs), plant),
         cost,
         np.concatenate(places) if replayed else None,
-        getattr(simulator, "blow_ups", 0) - blow_ups,
     )
 
 
@@ -153,7 +162,7 @@ def explore(
         paths = [path[np.isfinite(path).all(axis=1)] for path in result.trajectories]
         starts += [path[session.rng.integers(len(path))] for path in paths]
         cost += int(result.steps.sum())
-    episodes = _labelled(session, plant, [*starts, *session.starts(count - len(starts))], horizon)
+    episodes = explore_from(session, plant, [*starts, *session.starts(count - len(starts))], horizon)
     episodes.cost += cost
     return episodes
 
@@ -168,7 +177,7 @@ def explore_resumed(session: Session, plant: int, count: int, horizon: int, legs
     while (left := count - sum(map(len, parts))) > 0:
         starts = [*starts, *session.starts(chains - len(starts))][:left]
         parts.append(
-            part := _labelled(
+            part := explore_from(
                 session, plant, starts, horizon, (extreme_actions, draw_actions)[len(parts) % 3 == 2]
             )
         )

@@ -23,6 +23,12 @@ def from_unit_box(space: gym.spaces.Box, unit: np.ndarray) -> np.ndarray:
     return ((high + low) / 2 + unit * (high - low) / 2).astype(space.dtype)
 
 
+def usual_range(space: Any) -> np.ndarray:
+    """Return the (2, size) ends of what `from_unit_box` covers."""
+    ends = np.repeat([[-1.0], [1.0]], gym.spaces.flatdim(space), axis=1)
+    return from_unit_box(space, ends).reshape(2, -1).astype(np.float64)
+
+
 def is_continuous(space: gym.Space) -> bool:
     """Tell whether a space is a Box of floats."""
     return isinstance(space, gym.spaces.Box) and np.issubdtype(space.dtype, np.floating)

@@ -40,10 +40,10 @@ class Session:
             states.append(self.system.read_state(plant))
         return np.array(states)
 
-    def reseed(self, seed: int) -> None:
-        """Make the simulator's noise start over."""
+    def reseed(self, seed: int) -> Any:
+        """Make the simulator's noise start over, and return the first observation."""
         seed_global(seed)
-        self.env.reset(seed=seed)
+        return self.env.reset(seed=seed)[0]
 
     def starts(self, count: int) -> np.ndarray:
         """Return `count` new starts of the env, as the simulator takes them: states, or else places."""
@@ -175,6 +175,16 @@ class Plants:
         """Yield task(session, *arguments) for each (plant index, *arguments) job, in order."""
         self._calls += 1
         return self._dispatch(task, jobs, 1 if serial else self.n_jobs, self._calls)
+
+    def run_with_agent(
+        self, task: Callable[..., Result], jobs: Sequence[tuple[Any, ...]]
+    ) -> list[Result]:
+        """`run` jobs that hold an agent: in this process if it cannot travel, and never in threads."""
+        again = self.set_aside(1)
+        if self.system.simulator is None and joblib.effective_n_jobs(self.n_jobs) != 1:
+            with contextlib.suppress(Exception):  # Any fault but that of the move comes again.
+                return list(copy.copy(again).run(task, jobs))
+        return list(again.run(task, jobs, serial=True))
 
     def set_aside(self, calls: int) -> "Plants":
         """Return a pool for the next `calls` runs. Whether it makes them changes no later seed here."""

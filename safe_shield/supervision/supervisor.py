@@ -18,12 +18,16 @@ from safe_shield.simulation.recovery import OUTCOMES, RECOVERED, Attempt
 from safe_shield.supervision import safety_filter
 from safe_shield.supervision.monitor import ALARM_STEPS, Monitor
 from safe_shield.supervision.trail import Applied, Trail, kept
+from safe_shield.system import System
 from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.predictor import Predictor
 from safe_shield.twin.twin import CHANGED
 
 _PATIENCE = 20  # Hand-overs in a row before a first step, or with no look-ahead, that earn a warning.
 _STRETCH = 100  # Steps after which the twin gets them, even in the middle of an episode.
+_AUDIT_EVERY = (
+    16  # Actions. On a stepped simulator, one in so many gets a rollout whatever the map says.
+)
 
 
 class Phase(enum.Enum):
@@ -98,6 +102,7 @@ class Supervisor:
 
     _state: np.ndarray  # From the first `observe` on.
     _trail: Trail
+    _vouching: System | None  # The one whose backup the last permitted action was judged for.
     _attempt: Attempt  # From the first hand-over on.
     _handover: Event
 
@@ -113,7 +118,8 @@ class Supervisor:
         require_choice("adapt", adapt, (False, True))
         self.adapt, self.deadline, self._look_ahead = adapt, deadline, False
         self._driven, self._driver = driver is not None, driver or Driver(self._submit, True)
-        self.crash_count = self._stopped = self._blind = 0
+        self.crash_count = self._stopped = self._blind = self._asked = 0
+        self._labels: list[np.ndarray] = []  # Of the rollouts that the shield has yet to hear of.
         self._unfinished = False  # Whether the episode has steps, and has not been counted.
         self._twin_failed = False  # Whether its simulator has raised in this episode.
         self._until = math.inf  # When the decision under way is due.
@@ -139,6 +145,7 @@ class Supervisor:
         if not self._driven:
             shield.wake()  # Starts its threads.
         self._shield, self._monitor = shield, Monitor(shield.state_size)
+        self._vouching = None
         self._doubted = -1  # The epoch of a twin that this plant has stopped matching.
         self._take_rules()
 
@@ -180,6 +187,7 @@ class Supervisor:
         self._history: deque[np.ndarray] = deque(maxlen=memory)  # The states that the agent reached.
         self._applied: Applied | None = None  # The last decision, until its step has been seen.
         self._foreseen = False  # Whether a rollout had vouched for the latest state.
+        self._vouching = None
         self._resuming = self._driven and self._driver.resumes  # Or else after a hand-over.
         self._monitor.check_next()
 
@@ -288,7 +296,7 @@ class Supervisor:
             self._hand_over()
             return False
         self._applied, self._stopped = Applied(kept(action), self._driven, True), 0
-        self._foreseen = bool(verdict and verdict.flown)
+        self._foreseen, self._vouching = bool(verdict and verdict.flown), self._rules.system
         if verdict:
             self._monitor.check_next(verdict.expected)
         return True
@@ -316,7 +324,7 @@ class Supervisor:
         """Count the episode, once, and pass its last steps on."""
         if self._unfinished:
             self._unfinished = False
-            self._send(Event(ends_episode=True, steps=self._trail.cut()))
+            self._send(Event(ends_episode=True, steps=self._trail.cut(), rollouts=self._cut_labels()))
 
     # The rules.
 
@@ -346,9 +354,16 @@ class Supervisor:
             commands = np.array([*past, predictor.command(action, self._driven)])
             steps = safety_filter.affordable_steps(predictor, self._deadline)
             is_open = self.safety > self._threshold
-            return safety_filter.judge(
-                self._rules, predictor, self._state, commands, is_open, steps, self._until
+            self._asked += 1
+            # A batched simulator's rollouts cost too little to be worth learning from.
+            teaches = self.adapt and predictor.stepped and steps > 0
+            audit = teaches and self._asked % _AUDIT_EVERY == 0
+            verdict = safety_filter.judge(
+                self._rules, predictor, self._state, commands, is_open, steps, self._until, audit
             )
+            if teaches and verdict.label is not None:
+                self._labels.append(verdict.label)
+            return verdict
         except Exception as error:
             self._go_without_twin(changed=False)
             self._driver.warn(
@@ -366,7 +381,9 @@ class Supervisor:
 
     def _hand_over(self) -> None:
         readable = next((state for state in reversed(self._history) if is_finite(state)), None)
-        self.phase, self._attempt = Phase.RECOVERING, Attempt(self._shield.system, self._state, readable)
+        # After `expand`, a state that was permitted for the old backup is still that backup's to save.
+        system, self._vouching = self._vouching or self._shield.system, None
+        self.phase, self._attempt = Phase.RECOVERING, Attempt(system, self._state, readable)
         from_start, self._unfinished, self._resuming = not self._unfinished, True, self._driver.resumes
         self._handover = Event(
             np.array(self._history), safety=self.safety, foreseen=self._foreseen, from_start=from_start
@@ -466,7 +483,11 @@ class Supervisor:
 
     def _send_steps(self) -> None:
         if self.phase is not Phase.STARTING and (steps := self._trail.cut()) is not None:
-            self._send(Event(steps=steps))
+            self._send(Event(steps=steps, rollouts=self._cut_labels()))
+
+    def _cut_labels(self) -> np.ndarray | None:
+        labels, self._labels = self._labels, []
+        return np.array(labels) if labels else None
 
     def _send(self, event: Event) -> None:
         if self.adapt:

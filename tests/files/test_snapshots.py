@@ -43,6 +43,20 @@ def test_a_loaded_twin_looks_ahead_without_learning_again_and_then_learns_as_the
     assert sum("has changed" in each for each in said) == 2 and loaded.twin.counts == shield.twin.counts
 
 
+def test_format_version_4_opens_whole():
+    expected = json.loads((FIXTURES / "v4_expected.json").read_text())
+    shield = ss.Shield.load(FIXTURES / "v4_learned.shield", rail_system(controller=None, recovered=None))
+    states, labels = np.array(expected["states"]), shield.learner.labels
+    np.testing.assert_allclose(shield.safety(states), expected["safety"], atol=1e-6)
+    np.testing.assert_allclose(
+        [shield.system.controller(x) for x in states], expected["actions"], atol=1e-6
+    )
+    assert [labels.screen.clears(shield.system, x) for x in states] == expected["clear"]
+    assert [len(labels.rows), len(shield.adaptation.recent), shield.report.task.stopped] == expected[
+        "kept"
+    ]
+
+
 def test_format_version_3_opens_whole(system):
     expected = json.loads((FIXTURES / "v3_expected.json").read_text())
     shield = ss.Shield.load(FIXTURES / "v3_twin.shield", system)
@@ -51,6 +65,7 @@ def test_format_version_3_opens_whole(system):
     assert (shield.threshold, twin.estimate.hold) == (expected["threshold"], expected["hold"])
     assert (len(twin.windows), len(twin.experience.recoveries)) == tuple(expected["kept"])
     assert twin.trusted and len(twin.estimate.model.residual) > 29
+    assert len(shield.adaptation.recent) == len(shield.feedback) > 0
     shield.reset_twin()
     np.testing.assert_allclose(shield.safety(expected["states"]), expected["fitted"], atol=1e-6)
 

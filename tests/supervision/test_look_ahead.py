@@ -98,10 +98,11 @@ def test_a_decision_overruns_its_deadline_by_less_than_a_step(metered, milliseco
     assert cost < milliseconds + 1 < longest and by_map <= granted <= unhurried and by_map < unhurried
 
 
-def test_without_a_deadline_a_rollout_still_ends_after_about_30_ms(metered):
+def test_without_a_deadline_a_rollout_still_ends_after_30_ms_or_four_usual_ones(metered):
     never = ss.Supervisor(rebound(metered, make_env=Metered, recovered=lambda x: False), False, True)
     assert metered.twin.estimate.step_seconds == pytest.approx(1e-3)
-    assert 30 <= push_until_stopped(never)[1] <= 35
+    allowed = max(30, 4e3 * metered.twin.estimate.rollout_seconds)
+    assert allowed <= push_until_stopped(never)[1] <= allowed + 5 < 100
 
 
 def test_a_look_ahead_with_no_time_for_rollouts_says_so(metered):

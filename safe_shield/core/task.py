@@ -1,0 +1,125 @@
+"""What a shield costs one agent in simulation, and whose fault that is."""
+
+import dataclasses
+import statistics
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+LEAST_KEPT = 0.8  # Of what the agent earns over a random one.
+
+
+@dataclass(frozen=True)
+class TaskReport:
+    """An agent's episodes in simulation, each ended by its first hand-over. Returns are means.
+
+    Attributes:
+        unshielded_return, shielded_return: Of the same episodes, with no shield and under the map.
+        random_return: Of uniform actions, with no shield.
+        backup_return: About what is left if the agent is stopped only where the backup really fails.
+            No map can do better with this backup, and the look-ahead comes near it.
+        unshielded_crashes, crashes: Episodes that fail with no shield, and under the map.
+        stopped_steps, stopped_states: For each episode that the map stopped, when and where.
+        has_look_ahead: Whether the system allows one.
+        own_backup: Whether the backup is the user's.
+    """
+
+    episodes: int
+    unshielded_return: float
+    shielded_return: float
+    random_return: float
+    backup_return: float
+    unshielded_crashes: int
+    crashes: int
+    stopped_steps: Sequence[int]
+    stopped_states: Sequence[Sequence[float]]
+    has_look_ahead: bool
+    own_backup: bool
+
+    @classmethod
+    def from_fields(cls, fields: dict[str, Any]) -> "TaskReport":
+        """Undo `dataclasses.asdict`, and JSON's lists."""
+        steps, states = tuple(fields["stopped_steps"]), tuple(map(tuple, fields["stopped_states"]))
+        return dataclasses.replace(cls(**fields), stopped_steps=steps, stopped_states=states)
+
+    @property
+    def stopped(self) -> int:
+        """How many episodes the map stopped."""
+        return len(self.stopped_steps)
+
+    def _share(self, earned: float) -> float:
+        gain = self.unshielded_return - self.random_return
+        return (earned - self.random_return) / gain if gain > 0 else 1.0
+
+    @property
+    def kept(self) -> float:
+        """The share left of what the agent earns over a random one. 1 if it earns no more."""
+        return self._share(self.shielded_return)
+
+    @property
+    def fit_to_use(self) -> bool:
+        """Whether the shield takes at most a fifth of that."""
+        return self.kept >= LEAST_KEPT
+
+    @property
+    def fault(self) -> str:
+        """What holds the agent back: "map", "backup", or "" if the shield is fit to use."""
+        if self.fit_to_use:
+            return ""
+        return "map" if self._share(self.backup_return) >= LEAST_KEPT else "backup"
+
+    @property
+    def concern(self) -> str:
+        """Why the shield is not fit to use for this agent, and what to do. Empty if it is."""
+        if self.fit_to_use:
+            return ""
+        if self.fault == "map":
+            cause = "the backup would save nearly all of the states that it closes"
+            remedy = (
+                "Run the shield with look_ahead=True"
+                if self.has_look_ahead
+                else "Give get_state and set_state, and run the shield with look_ahead=True"
+            ) + ", or fit with this agent= and more episodes"
+        elif self.unshielded_crashes > self.episodes / 2:
+            cause = f"it cannot save an agent that crashes in {self.unshielded_crashes} episodes itself"
+            remedy = "Train the agent further, or expect it to be stopped before its falls"
+        else:
+            cause = "it fails from states that the agent passes through"
+            remedy = (
+                "Improve your controller, or leave it out, so that a fit with agent= learns one"
+                if self.own_backup
+                else "Fit with this agent= and more backup_steps, or run it and call expand()"
+            )
+        return (
+            f"the shield takes {1 - self.kept:.0%} of what the agent earns over a random one. The "
+            f"{self.fault} is at fault: {cause}. {remedy}"
+        )
+
+    @property
+    def verdict(self) -> str:
+        """One line: whether the shield is fit to use for this agent and, if not, what to do next."""
+        return f"Not fit to use: {self.concern}." if self.concern else "Fit to use for this agent."
+
+    @property
+    def figures(self) -> str:
+        """The returns, the crashes and the stops, in words."""
+        text = (
+            f"In {self.episodes} simulated episodes the agent earns {self.shielded_return:.4g} under "
+            f"the map and {self.unshielded_return:.4g} with no shield, where random actions earn "
+            f"{self.random_return:.4g}. It crashes {self.crashes} times, against "
+            f"{self.unshielded_crashes}. The map stops {self.stopped} episodes"
+        )
+        if not (steps := self.stopped_steps):
+            return f"{text}."
+        return (
+            f"{text}, at steps {min(steps)} to {max(steps)} (median {statistics.median(steps):.0f}). "
+            f"Stopped only where the backup fails, it would earn about {self.backup_return:.4g}."
+        )
+
+    def as_dict(self) -> dict[str, Any]:
+        """Return the fields and what follows from them."""
+        derived = ("stopped", "kept", "fit_to_use", "fault", "verdict")
+        return vars(self) | {name: getattr(self, name) for name in derived}
+
+    def __str__(self) -> str:
+        return f"{self.verdict}\n{self.figures}"

@@ -1,0 +1,126 @@
+"""Training a small network as a backup, with Stable-Baselines3's PPO. What comes out is only arrays."""
+
+import contextlib
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from stable_baselines3 import PPO
+from stable_baselines3.common.logger import Logger
+
+from safe_shield.discovery.drills import BOUND, Drills, Scales
+from safe_shield.discovery.starts import Starts, random_starts
+from safe_shield.fitting.threads import one_thread
+from safe_shield.found import FoundController
+from safe_shield.simulation.explorer import is_continuous, usual_range
+from safe_shield.simulation.plants import Plants, open_session
+from safe_shield.simulation.simulator import stepped_simulator
+
+_ENVS, _ROLLOUT, _WIDTHS = 32, 128, [96, 96]
+# The learning rate and the logarithm of the actions' noise: from scratch, and for a trained backup.
+_FRESH, _FURTHER = (1e-3, -0.7), (4e-4, -1.4)
+_WARM_UP = 0.08  # Share of further training in which only the critic learns, since it starts anew.
+
+
+class Trained(NamedTuple):
+    """A backup, the steps that it was trained for, and whether the clock cut those short."""
+
+    controller: FoundController
+    steps: int
+    cut_short: bool
+
+
+def _actor(model: PPO) -> list[Any]:
+    return [*list(model.policy.mlp_extractor.policy_net)[::2], model.policy.action_net]
+
+
+def _action_scale(space: Any) -> tuple[Any, Any]:
+    """Return the gain and the offset from the network's outputs to the plant's actions."""
+    if not is_continuous(space):
+        return 1.0, 0.0
+    low, high = usual_range(space)
+    return np.maximum((high - low) / 2, 1e-12), (high + low) / 2
+
+
+def _as_data(model: PPO, scales: Scales, space: Any, features: Any) -> FoundController:
+    """Return the actor, with the scaling of its inputs and outputs folded into its layers."""
+    layers = [
+        np.vstack([layer.weight.detach().numpy().T, layer.bias.detach().numpy()]).astype(np.float64)
+        for layer in _actor(model)
+    ]
+    layers[0][:-1] /= scales.deviation[:, None]
+    layers[0][-1] -= scales.mean @ layers[0][:-1]
+    (gain, offset), (*hidden, last) = _action_scale(space), layers
+    limits = np.array([space.low, space.high] if is_continuous(space) else [int(space.start)])
+    bounds = scales.mean + np.outer([-BOUND, BOUND], scales.deviation)
+    return FoundController(
+        last[:-1] * gain, last[-1] * gain + offset, limits, bounds, features, tuple(hidden)
+    )
+
+
+def _take_over(model: PPO, backup: FoundController, scales: Scales, space: Any) -> None:
+    """Undo `_as_data`."""
+    (gain, offset), first = _action_scale(space), backup.hidden[0]
+    layers = [
+        np.vstack([first[:-1] * scales.deviation[:, None], first[-1] + scales.mean @ first[:-1]]),
+        *backup.hidden[1:],
+        np.vstack([backup.weights, backup.bias - offset]) / gain,
+    ]
+    for layer, values in zip(_actor(model), layers, strict=True):
+        layer.weight.data.copy_(torch.from_numpy(values[:-1].T))
+        layer.bias.data.copy_(torch.from_numpy(values[-1]))
+
+
+def train_backup(
+    plants: Plants,
+    starts: Starts,
+    steps: int,
+    seconds: float,
+    seed: int,
+    progress: Callable[[float], None],
+    earlier: FoundController | None = None,
+) -> Trained:
+    """Train for `steps`, or `seconds` if those end first, from scratch or from an `earlier` network."""
+    system, began, done = dataclasses.replace(plants.system, simulator=None), time.perf_counter(), 0.0
+    scales = Scales.of(*(system.features_of(x.states) for x in (starts, random_starts(plants, 24, 250))))
+    rate, noise = _FURTHER if earlier else _FRESH
+    homes = [index % len(plants.makers) for index in range(_ENVS)]
+    with contextlib.ExitStack() as stack:
+        # The sessions keep numpy's and Python's generators from the seed that PPO sets.
+        sessions = [
+            stack.enter_context(open_session(system, plants.makers[home], (seed, index)))
+            for index, home in enumerate(homes)
+        ]
+        for guard in (torch.random.fork_rng(devices=[]), torch.enable_grad(), one_thread()):
+            stack.enter_context(guard)
+        simulators = [stepped_simulator(each.system, each.env) for each in sessions]
+        space = simulators[0].plant.action_space
+        model = PPO(
+            "MlpPolicy",
+            Drills(simulators, homes, starts, scales, np.random.default_rng(seed)),
+            learning_rate=lambda _: rate * min(2 * (1 - done), 1),
+            n_steps=_ROLLOUT,
+            batch_size=512,
+            n_epochs=8,
+            policy_kwargs={"net_arch": _WIDTHS, "log_std_init": noise},
+            seed=seed % 2**32,
+            device="cpu",
+        )
+        model.set_logger(Logger(None, []))
+        if earlier:
+            _take_over(model, earlier, scales, space)
+        while done < 1:
+            progress(done)
+            for layer in _actor(model):
+                layer.requires_grad_(not earlier or done >= _WARM_UP)
+            model.learn(_ENVS * _ROLLOUT, reset_num_timesteps=False)
+            # The clock has a say only once it is well ahead, so that a seed gives one backup.
+            done = max(
+                model.num_timesteps / max(steps, 1), 2 * (time.perf_counter() - began) / seconds - 1
+            )
+        progress(1.0)
+        controller = _as_data(model, scales, space, system.features)
+    return Trained(controller, model.num_timesteps, model.num_timesteps < steps)

@@ -1,0 +1,74 @@
+"""Measuring what a map costs an agent.
+
+An episode ends at its first hand-over, and until then it is the unshielded one. So each is run once.
+"""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from safe_shield.core.task import TaskReport
+from safe_shield.found import FoundController
+from safe_shield.policies.policy import Policy
+from safe_shield.simulation.agent_runs import AgentRun, fly_agents
+from safe_shield.simulation.plants import Plants
+from safe_shield.simulation.recovery import RECOVERED
+
+EPISODES = 30
+_JOBS = 6
+_TRIES = 16  # Closed states of an episode from which the backup is run.
+
+
+def agent_runs(
+    plants: Plants, policy: Policy | None, noises: Sequence[float], *, nominal: bool = False
+) -> list[tuple[int, AgentRun]]:
+    """Run an episode for each size of noise, shared among the plants. Return each with its plant."""
+    count = min(_JOBS, len(noises))
+    homes = [0 if nominal else job % len(plants.makers) for job in range(count)]
+    jobs = [(home, policy, list(noises[job::count])) for job, home in enumerate(homes)]
+    parts = plants.run_with_agent(fly_agents, jobs)
+    return [(home, run) for home, part in zip(homes, parts, strict=True) for run in part]
+
+
+def _suspects(safety: np.ndarray, threshold: float) -> list[int]:
+    """Return the hand-over's step, and then the least safe one in each stretch of the closed ones."""
+    closed = np.flatnonzero(safety <= threshold)
+    stretches = np.array_split(closed[1:], _TRIES - 1)
+    return [*closed[:1].tolist(), *(int(each[safety[each].argmin()]) for each in stretches if len(each))]
+
+
+def check_task(
+    plants: Plants,
+    policy: Policy,
+    safety: Callable[[np.ndarray], np.ndarray],
+    threshold: float,
+    episodes: int = EPISODES,
+) -> TaskReport:
+    """Run the agent on the first of the plants, and say what a map with this p_t costs it."""
+    runs, randoms = (
+        [run for _, run in agent_runs(plants, each, [0.0] * episodes, nominal=True)]
+        for each in (policy, None)
+    )
+    tried = [_suspects(safety(run.states[: run.acted_in]), threshold) for run in runs]
+    places = np.concatenate([run.places[steps] for run, steps in zip(runs, tried, strict=True)])
+    saved = plants.recover(places, np.zeros(len(places), int)).outcomes == RECOVERED
+    shielded, ceiling, crashes = [], [], 0
+    answers = np.split(saved, np.cumsum([len(steps) for steps in tried]))
+    for run, steps, saves in zip(runs, tried, answers, strict=False):
+        shielded.append(run.rewards[: steps[0] if steps else None].sum())
+        ceiling.append(run.rewards[: None if saves.all() else max(steps[saves.argmin()] - 1, 0)].sum())
+        crashes += not saves[0] if steps else run.crashed
+    stops = [(steps[0], run.states[steps[0]]) for run, steps in zip(runs, tried, strict=True) if steps]
+    return TaskReport(
+        episodes=episodes,
+        unshielded_return=float(np.mean([run.rewards.sum() for run in runs])),
+        shielded_return=float(np.mean(shielded)),
+        random_return=float(np.mean([run.rewards.sum() for run in randoms])),
+        backup_return=float(np.mean(ceiling)),
+        unshielded_crashes=sum(run.crashed for run in runs),
+        crashes=int(crashes),
+        stopped_steps=tuple(step for step, _ in stops),
+        stopped_states=tuple(tuple(state.tolist()) for _, state in stops),
+        has_look_ahead=plants.system.set_state is not None,
+        own_backup=not isinstance(plants.system.controller, FoundController),
+    )

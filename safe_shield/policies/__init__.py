@@ -1,0 +1,1 @@
+"""An agent of any kind, as a function from observation to action."""

@@ -1,0 +1,118 @@
+"""An agent's episodes in simulation, and labelled episodes along and around them."""
+
+import itertools
+from typing import Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.errors import is_finite
+from safe_shield.policies.policy import Policy
+from safe_shield.simulation.episodes import Episodes, explore_from, labelled
+from safe_shield.simulation.explorer import correlated_noise, is_continuous, uniform_actions, usual_range
+from safe_shield.simulation.plants import Session
+from safe_shield.simulation.simulator import Place, places_along, stepped_simulator
+
+# Of half a Box's range, or for other spaces twice the share of random actions.
+NOISES = (0.0, 0.05, 0.15, 0.3, 0.6)
+_LONGEST = 2000  # Steps, if the env has no shorter limit.
+# A gait can be lost in one phase and safe in the next, so its runs are labelled in short pieces.
+_PIECE, _PIECES = 16, 16
+# One random episode leaves each run. With more, their losses close the states that the agent needs.
+_BRANCH = 60
+
+
+class AgentRun(NamedTuple):
+    """One episode with no shield.
+
+    Attributes:
+        states, places: (steps + 1,) each state, and what takes a simulator back to it.
+        rewards: (steps,).
+        terminated: Whether the env ended it, by a crash or otherwise.
+    """
+
+    states: np.ndarray
+    places: np.ndarray
+    rewards: np.ndarray
+    crashed: bool
+    terminated: bool
+
+    @property
+    def acted_in(self) -> int:
+        """How many of the states had an action after them."""
+        return len(self.rewards)
+
+
+def _checked(action: Any, space: Any) -> Any:
+    if isinstance(space, gym.spaces.Box):
+        if np.shape(action) == space.shape and is_finite(action):
+            return np.array(action, space.dtype)
+    elif space.contains(action):
+        return action
+    raise ValueError(
+        f"the agent returned {action!r}, which is no finite action of {space}. It must take one "
+        "observation of the System's make_env, and return one action"
+    )
+
+
+def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> AgentRun:
+    """Run one episode. With no policy, the actions are uniform."""
+    env, rng, view = session.env, session.rng, stepped_simulator(session.system, session.env).view
+    space: Any = env.action_space
+    limit = min((env.spec and env.spec.max_episode_steps) or _LONGEST // 2, _LONGEST)
+    if continuous := policy is not None and is_continuous(space):
+        half = np.ptp(usual_range(space), axis=0) / 2
+        wobble = noise * half * correlated_noise(rng, rng.choice([0.0, 0.8]), limit, len(half))
+    else:
+        others, slips = uniform_actions(space, rng, limit), rng.random(limit) < noise / 2
+    observation = session.reseed(seed := int(rng.integers(2**31)))
+    act, states, actions, rewards = policy and policy(env), [view.state()], [], []
+    for step in range(limit):
+        action = others[step] if act is None else _checked(_ask(act, observation), space)
+        if continuous:
+            action = np.clip(action + wobble[step].reshape(space.shape), space.low, space.high)
+            action = action.astype(space.dtype)
+        elif slips[step]:
+            action = others[step]
+        result = observation, reward, terminated, truncated, _ = env.step(action)
+        readable = is_finite(state := view.state())
+        states.append(state if readable else states[-1])
+        actions.append(action)
+        rewards.append(float(reward))
+        if (crashed := view.crashed(state, result) or not readable) or terminated or truncated:
+            break
+    path = np.array(states)
+    places = path if session.system.set_state else places_along(Place(seed), actions, path)
+    return AgentRun(path, places, np.array(rewards), bool(crashed), bool(terminated))
+
+
+def _ask(act: Any, observation: Any) -> Any:
+    try:
+        return act(observation)
+    except Exception as error:
+        error.add_note("This came from the agent, given one observation of the System's make_env.")
+        raise
+
+
+def fly_agents(session: Session, policy: Policy | None, noises: list[float]) -> list[AgentRun]:
+    """Run one episode for each size of noise."""
+    return [fly_agent(session, policy, noise) for noise in noises]
+
+
+def explore_task(session: Session, plant: int, policy: Policy, steps: float) -> Episodes:
+    """Label pieces of the agent's noisy runs, and random episodes that leave them, for about `steps`."""
+    rng, parts = session.rng, list[Episodes]()
+    for noise in itertools.cycle(rng.permutation(NOISES)):
+        run = fly_agent(session, policy, noise)
+        # Counted from the end, where a task is done or an agent fails.
+        ends = np.arange(run.acted_in + run.crashed, 0, -_PIECE)
+        ends = np.concatenate([ends[:2], rng.permutation(ends[2:])[: _PIECES - 2]])
+        pieces = [slice(max(end - _PIECE, 0), end) for end in ends]
+        states, places = ([rows[piece] for piece in pieces] for rows in (run.states, run.places))
+        parts.append(labelled(session, plant, states, places, (ends == ends[0]) & run.crashed))
+        parts[-1].cost += run.acted_in
+        starts = run.places[rng.integers(run.acted_in, size=1)]
+        parts.append(explore_from(session, plant, starts, _BRANCH))
+        if sum(part.cost for part in parts) >= steps:
+            break
+    return Episodes.join(parts)

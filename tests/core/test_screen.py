@@ -1,0 +1,41 @@
+import numpy as np
+from support import Rail, explore, rebound, shielded_rail
+
+import safe_shield as ss
+from safe_shield.core.screen import clear_level
+
+
+class Counted(Rail):
+    steps = 0
+
+    def step(self, action):
+        Counted.steps += 1
+        return super().step(action)
+
+
+def test_fewer_rollouts_are_needed_as_they_are_learned_from_until_the_plant_changes(rail, tmp_path):
+    shield = rebound(rail, make_env=Counted, name="Rail")
+    shield.settings = shield.settings.replace(revision_budget=0)
+
+    def frozen(shield):
+        env, before = shielded_rail(shield, adapt=False, look_ahead=True), Counted.steps
+        ends = explore(env, 60, 9)
+        return Counted.steps - before, env.crash_count, [end[0]["cart"].tolist() for end in ends]
+
+    env = shielded_rail(shield, look_ahead=True)
+    explore(env, 8)
+    cost, _, stops = frozen(shield)
+    explore(env, 200, 1)
+    shield.save(tmp_path / "file")
+    later, crashes, later_stops = frozen(ss.Shield.load(tmp_path / "file", shield.system))
+    assert later < cost / 2 and crashes == env.crash_count == 0 and later_stops == stops
+    shield.twin.doubt()
+    assert shield.rules.screen is None
+    shield.learn()
+    assert not len(shield.learner.labels.rows)
+
+
+def test_the_level_is_passed_by_about_one_failure_in_a_thousand():
+    rng = np.random.default_rng(0)
+    levels = np.array([clear_level(rng.exponential(size=100)) for _ in range(300)])
+    assert 5e-4 < np.exp(-levels).mean() < 3e-3
