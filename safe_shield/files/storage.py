@@ -143,7 +143,9 @@ def _rebuild(
     mapping: Mapping | None,
     kind: Callable[..., AnyShield],
 ) -> AnyShield:
-    settings = Settings().replace(**description["settings"])
+    # Before version 4 nobody could ask for an affine backup, so `expand` may train one of those too.
+    older = {"backup": "auto"} if description["settings"].get("source") == "exploration" else {}
+    settings = Settings().replace(**older | description["settings"])
     grid = Grid(settings.prior.cells, settings.prior.extent, settings.embedding.dimensions)
     training = landmarks = None
     if settings.revision.revise:

@@ -100,6 +100,7 @@ def test_format_version_2_opens_whole(system):
     ][4]["vetoed"]
     assert shield.twin.findings is shield.twin.estimate and len(shield.twin.windows) == 75
     found = ss.Shield.load(FIXTURES / "v2_found.shield", ss.System(Rail))
+    assert found.settings.rescue.backup == "auto"
     np.testing.assert_allclose(found.safety(found.probes), expected["found"], atol=1e-6)
     np.testing.assert_allclose(
         [found.system.controller(x) for x in found.probes], expected["actions"], atol=1e-6
