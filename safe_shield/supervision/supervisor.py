@@ -25,9 +25,9 @@ from safe_shield.twin.twin import CHANGED
 
 _PATIENCE = 20  # Hand-overs in a row before a first step, or with no look-ahead, that earn a warning.
 _STRETCH = 100  # Steps after which the twin gets them, even in the middle of an episode.
-_AUDIT_EVERY = (
-    16  # Actions. On a stepped simulator, one in so many gets a rollout whatever the map says.
-)
+# Seconds. Learning to skip rollouts misses about one failure in 1,000, which cheaper ones are not worth.
+_COSTLY = 0.01
+_AUDIT_EVERY = 16  # Of the actions that it learns from, one in so many gets a rollout in any case.
 
 
 class Phase(enum.Enum):
@@ -355,8 +355,7 @@ class Supervisor:
             steps = safety_filter.affordable_steps(predictor, self._deadline)
             is_open = self.safety > self._threshold
             self._asked += 1
-            # A batched simulator's rollouts cost too little to be worth learning from.
-            teaches = self.adapt and predictor.stepped and steps > 0
+            teaches = self.adapt and steps > 0 and predictor.estimate.rollout_seconds > _COSTLY
             audit = teaches and self._asked % _AUDIT_EVERY == 0
             verdict = safety_filter.judge(
                 self._rules, predictor, self._state, commands, is_open, steps, self._until, audit

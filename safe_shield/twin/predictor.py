@@ -20,11 +20,7 @@ _WIND_UP = 3e-4
 
 
 class Predictor:
-    """An estimate with the simulators to run it on. It takes over an `earlier` one's if they fit.
-
-    Attributes:
-        stepped: Whether it steps an env, and not a batched simulator.
-    """
+    """An estimate with the simulators to run it on. It takes over an `earlier` one's if they fit."""
 
     def __init__(self, system: System, estimate: Estimate, earlier: "Predictor | None" = None) -> None:
         self.estimate, parameters = estimate, estimate.model.parameters
@@ -40,8 +36,8 @@ class Predictor:
             start, dynamics = estimate.starts[0], self._simulator.dynamics
             model = Model(parameters, estimate.model.gain, residual=np.zeros((1, 2 + len(start))))
             dynamics.fly(model, start, estimate.rest[None].copy(), 0, True, 1)
-        self.stepped = dynamics is self._simulator.stepped
-        self._guard = guard if self.stepped else contextlib.nullcontext()
+        self._stepped = dynamics is self._simulator.stepped
+        self._guard = guard if self._stepped else contextlib.nullcontext()
 
     def command(self, action: Any, backups: bool) -> np.ndarray:
         """Return the command for an action in the backup's units, or else in the agent's."""
@@ -60,12 +56,12 @@ class Predictor:
         Raises:
             OutOfTime: `time.perf_counter()` has reached `until`.
         """
-        until -= _WIND_UP * self.stepped
+        until -= _WIND_UP * self._stepped
         model, left = self.estimate.model, until - time.perf_counter()
         if left <= 0 or not self._lock.acquire(timeout=min(left, threading.TIMEOUT_MAX)):
             raise OutOfTime
         try:
-            if not self.stepped and steps:  # A batched simulator cannot be stopped halfway.
+            if not self._stepped and steps:  # A batched simulator cannot be stopped halfway.
                 steps = max(int(min(steps, left / self.estimate.step_seconds)), 1)
             self._simulator.stepped.until = until
             with self._guard:

@@ -13,7 +13,10 @@ class Counted(Rail):
         return super().step(action)
 
 
-def test_fewer_rollouts_are_needed_as_they_are_learned_from_until_the_plant_changes(rail, tmp_path):
+def test_fewer_rollouts_are_needed_as_they_are_learned_from_until_the_plant_changes(
+    rail, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("safe_shield.supervision.supervisor._COSTLY", 0.0)
     shield = rebound(rail, make_env=Counted, name="Rail")
     shield.settings = shield.settings.replace(revision_budget=0)
 
@@ -33,6 +36,11 @@ def test_fewer_rollouts_are_needed_as_they_are_learned_from_until_the_plant_chan
     assert shield.rules.screen is None
     shield.learn()
     assert not len(shield.learner.labels.rows)
+
+
+def test_cheap_rollouts_are_never_skipped_for_what_was_learned(learned_rail):
+    explore(shielded_rail(learned_rail, look_ahead=True), 10)
+    assert learned_rail.twin.trusted and not len(learned_rail.learner.labels.rows)
 
 
 def test_the_level_is_passed_by_about_one_failure_in_a_thousand():
