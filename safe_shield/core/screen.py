@@ -11,6 +11,7 @@ import numpy as np
 
 from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.tuning import tuned
+from safe_shield.errors import is_finite
 from safe_shield.system import System
 
 _KEPT = (2000, 20_000)  # Failed rollouts, and others: the latest.
@@ -28,7 +29,7 @@ class Screen(NamedTuple):
 
     def clears(self, system: System, state: np.ndarray) -> bool:
         """Tell whether the backup clearly recovers from a state. An unknown one is not clear."""
-        if not np.isfinite(state).all():
+        if not is_finite(state):
             return False
         return bool(self.mapping(system, state[None])[0, 0] > self.level)
 

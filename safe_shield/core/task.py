@@ -17,7 +17,7 @@ class TaskReport:
         unshielded_return, shielded_return: Of the same episodes, with no shield and under the map.
         random_return: Of uniform actions, with no shield.
         backup_return: About what is left if the agent is stopped only where the backup really fails.
-            No map can do better with this backup, and the look-ahead comes near it.
+            It allows no margin and tries only some states, so the look-ahead can keep far less.
         unshielded_crashes, crashes: Episodes that fail with no shield, and under the map.
         stopped_steps, stopped_states: For each episode that the map stopped, when and where.
         has_look_ahead: Whether the system allows one.

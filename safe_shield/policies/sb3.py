@@ -53,9 +53,9 @@ def load_model(path: str | os.PathLike[str]) -> BaseAlgorithm:
         raise ValueError(f"{file} is not a Stable-Baselines3 model; save it with model.save")
     data: Any = load_from_zip_file(file, device="cpu")[0]
     # The file names its policy, and not its algorithm. Any that has such a policy can run it.
-    lineage, failure = data["policy_class"].__mro__, None
+    lineage, kinds, failure = data["policy_class"].__mro__, algorithms().values(), None
     for parent in lineage:
-        for kind in algorithms().values():
+        for kind in kinds:
             if parent in kind.policy_aliases.values():
                 try:
                     with torch.random.fork_rng(devices=[]):

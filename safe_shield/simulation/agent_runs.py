@@ -28,14 +28,12 @@ class AgentRun(NamedTuple):
     Attributes:
         states, places: (steps + 1,) each state, and what takes a simulator back to it.
         rewards: (steps,).
-        terminated: Whether the env ended it, by a crash or otherwise.
     """
 
     states: np.ndarray
     places: np.ndarray
     rewards: np.ndarray
     crashed: bool
-    terminated: bool
 
     @property
     def acted_in(self) -> int:
@@ -83,7 +81,7 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
             break
     path = np.array(states)
     places = path if session.system.set_state else places_along(Place(seed), actions, path)
-    return AgentRun(path, places, np.array(rewards), bool(crashed), bool(terminated))
+    return AgentRun(path, places, np.array(rewards), bool(crashed))
 
 
 def _ask(act: Any, observation: Any) -> Any:
