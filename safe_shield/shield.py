@@ -505,7 +505,7 @@ class Shield:
             before = twin.estimate
             with self._simulating(learner):
                 try:
-                    twin.study(self.rules.downhill, logged)
+                    twin.study(logged, self.rules.downhill)
                 finally:  # Also if a warning was raised as an error.
                     if twin.estimate is not before:
                         learner.review()

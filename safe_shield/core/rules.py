@@ -13,7 +13,7 @@ from safe_shield.core.map import Levels, SafetyMap, project
 from safe_shield.core.mapping import Mapping, NetworkMapping
 from safe_shield.core.screen import Screen
 from safe_shield.system import System
-from safe_shield.twin.estimate import Estimate
+from safe_shield.twin.estimate import Estimate, along_motion
 from safe_shield.twin.predictor import Predictor
 
 Scorer = Callable[[np.ndarray], float]
@@ -129,7 +129,7 @@ class Rules:
             places = self.project(state + motion + np.vstack([slope, np.diag(error)]))[:, 0]
             slope = np.nan_to_num(places[0] - places[1:])
         if not slope.any():
-            slope = np.divide(motion, error, out=slope, where=error > 0)
+            return along_motion(state, motion, error)
         return error * slope / (np.linalg.norm(slope) or 1.0)
 
     def cautious(self, starts: np.ndarray, highest: float) -> "Rules":

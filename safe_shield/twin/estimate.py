@@ -17,6 +17,12 @@ _ERRORS_PER_STEP = 3.0
 Downhill = Callable[[np.ndarray, np.ndarray, np.ndarray], np.ndarray]
 
 
+def along_motion(state: np.ndarray, motion: np.ndarray, error: np.ndarray) -> np.ndarray:
+    """The `Downhill` for where no map shows a slope."""
+    slope = np.divide(motion, error, out=np.zeros(len(state)), where=error > 0)
+    return error * slope / (np.linalg.norm(slope) or 1.0)
+
+
 class Trust(enum.Enum):
     """Whether decisions may rest on the twin. Each value is the sentence that says so."""
 

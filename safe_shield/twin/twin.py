@@ -11,7 +11,7 @@ import numpy as np
 from safe_shield.errors import warn
 from safe_shield.system import System
 from safe_shield.twin.assessment import FEWEST_WINDOWS, SETTLED_WINDOWS, Comparison, assess
-from safe_shield.twin.estimate import Downhill, Estimate, Trust
+from safe_shield.twin.estimate import Downhill, Estimate, Trust, along_motion
 from safe_shield.twin.experience import Experience
 from safe_shield.twin.identification import identify
 from safe_shield.twin.margin import margin, tested
@@ -187,7 +187,7 @@ class Twin:
 
     # How it learns.
 
-    def study(self, downhill: Downhill, logged: Sequence[Stretch] = ()) -> None:
+    def study(self, logged: Sequence[Stretch] = (), downhill: Downhill = along_motion) -> None:
         """Take in the new steps, fit again if that is due, and let the margin follow the recoveries."""
         if (seconds := self.simulators.step_seconds) > _SLOWEST_STEP:
             raise TimeoutError(f"it is too slow, at {1e3 * seconds:.0f} ms a step")
