@@ -1,6 +1,7 @@
 """Small envs and helpers that the tests share."""
 
 import contextlib
+import dataclasses
 import functools
 import warnings
 from pathlib import Path
@@ -9,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 import safe_shield as ss
+from safe_shield.envs import inverted_pendulum_system
 from safe_shield.evaluation.exploration import motor_explorer
 
 ROOT = Path(__file__).parent.parent
@@ -139,6 +141,16 @@ def run_episode(env, action, **reset):
     while not any(steps[-1][2:4]):
         steps.append(env.step(action))
     return steps
+
+
+def undeclared_pendulum():
+    return dataclasses.replace(inverted_pendulum_system(), parameters={})
+
+
+def heavier(env_id, body, share):
+    env = gym.make(env_id)
+    env.unwrapped.model.body(body).mass *= share
+    return env
 
 
 class Dock(Rail):

@@ -66,6 +66,7 @@ def _twin(
         facts |= {
             "trusted": estimate.trusted,
             "parameters": model.parameters,
+            "physics": model.physics,
             "error": estimate.error.tolist(),
         }
         facts |= {"gain": model.gain.tolist(), "lag": model.lag, "delay": model.delay}

@@ -37,7 +37,8 @@ def _describe_estimate(prefix: str, estimate: Estimate | None, arrays: Arrays) -
     arrays |= {f"{prefix}.gain": model.gain, f"{prefix}.residual": model.residual}
     arrays |= {f"{prefix}.usual_starts": estimate.starts, f"{prefix}.response": model.response}
     scalars = {name: getattr(estimate, name) for name in _SCALARS} | {"trust": estimate.trust.name}
-    return scalars | {"parameters": model.parameters, "lag": model.lag, "delay": model.delay}
+    scalars["noise"] = estimate.noise
+    return scalars | {name: getattr(model, name) for name in ("parameters", "physics", "lag", "delay")}
 
 
 def read_estimate(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> Estimate | None:
@@ -58,11 +59,15 @@ def read_estimate(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> 
     fields: dict[str, Any] = {name: saved[name] for name in _SCALARS}
     fields |= {name: shaped(arrays, f"{prefix}.{name}", size) for name in _PER_ENTRY}
     fields |= {name: shaped(arrays, f"{prefix}.{name}", 2, size) for name in _IN_PAIRS}
+    physics = {
+        name: float(share) for name, share in saved.get("physics", {}).items()
+    }  # From version 5 on.
     return Estimate(
-        Model(saved["parameters"], gain, saved["lag"], saved["delay"], residual, response),
+        Model(saved["parameters"], gain, saved["lag"], saved["delay"], residual, response, physics),
         Trust[saved["trust"]],
         rest=arrays[f"{prefix}.rest"],
         starts=shaped(arrays, starts, max(len(arrays[starts]), 1), size),
+        noise=saved.get("noise", 0.0),
         **fields,
     )
 

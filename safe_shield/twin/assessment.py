@@ -43,6 +43,10 @@ def assess(
         simulators.rest,
         starts,
         *_timings(simulators, model),
+        relative(
+            spread(simulators.noise(model, [each for each in windows if each.held_out] or windows)),
+            scale,
+        ),
     )
     moves = np.quantile(motion(windows, scale), 0.9, axis=0)
     signal = np.median(np.sqrt(np.maximum(moves**2 - (2 * error / scale) ** 2, 0)))

@@ -5,6 +5,7 @@ import math
 import os
 import time
 import weakref
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import gymnasium as gym
@@ -17,7 +18,10 @@ from safe_shield.simulation.recovery import CRASHED, RECOVERED, Attempt
 from safe_shield.system import PlantView, System
 from safe_shield.twin.commands import Codec
 from safe_shield.twin.model import Model, actuate, correct
+from safe_shield.twin.physics import build
 from safe_shield.twin.quiet import QuietGenerator
+
+STRIDE = 3  # Steps. Neighbouring states are alike, and each question takes time.
 
 
 class OutOfTime(Exception):
@@ -52,12 +56,16 @@ class EnvDynamics:
 
     Attributes:
         until: The `time.perf_counter()` from which it raises `OutOfTime` in place of calling the env.
+        is_clear: Asked of every `STRIDE`th state of a rescue, which it can end as recovered.
+        noisy: Whether the simulator keeps its own noise.
     """
 
     def __init__(self, system: System, env: gym.Env) -> None:
         self.system, self.env, self.until = system.with_own_controller(), env, math.inf
         self._view = PlantView(system, find_layer(env, system.backup_layer))
         self._codec, self._ended = Codec(self._view.plant.action_space), False
+        self.is_clear: Callable[[np.ndarray], bool] | None = None
+        self.noisy = False
         self._set_state: Any = system.set_state
         self._noise = env.unwrapped.np_random = QuietGenerator()
 
@@ -98,6 +106,9 @@ class EnvDynamics:
             attempt.arrive(state, crashed, finished)
             if crashed or attempt.settled:
                 break
+            if self.is_clear and (step + 1 - given) % STRIDE == 0 and self.is_clear(state):
+                attempt.outcome = RECOVERED
+                break
         return attempt.outcome, np.array(path + attempt.states[1:] if glance else path)
 
     def _check_time(self) -> None:
@@ -110,7 +121,8 @@ class EnvDynamics:
     ) -> tuple[np.ndarray, bool, bool]:
         self._check_time()
         view = self._view
-        self._noise.begin()
+        if not self.noisy:
+            self._noise.begin()
         try:
             result = view.plant.step(self._codec.decode(output))
         finally:
@@ -133,8 +145,10 @@ class OpenSimulator:
         disturbed: The quickest of the two that takes a disturbance.
     """
 
-    def __init__(self, system: System, parameters: dict[str, float]) -> None:
-        self.env, self.parameters = system.make_env(**parameters), parameters
+    def __init__(
+        self, system: System, parameters: dict[str, float], physics: dict[str, float] | None = None
+    ) -> None:
+        self.env = build(system, parameters, physics or {})
         weakref.finalize(self, _close, self.env, os.getpid())
         self.env.reset(seed=0)
         self.stepped = EnvDynamics(system, self.env)

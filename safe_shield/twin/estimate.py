@@ -52,6 +52,7 @@ class Estimate:
         rest: The command that the actuators hold before an episode.
         starts: (n, state size) states in which the agent gets control.
         step_seconds, rollout_seconds: What a step, and a typical recovery, take on the twin.
+        noise: The `relative_error` that the simulator's own random draws account for.
     """
 
     model: Model
@@ -67,6 +68,7 @@ class Estimate:
     starts: np.ndarray
     step_seconds: float
     rollout_seconds: float
+    noise: float = 0.0
 
     @property
     def trusted(self) -> bool:

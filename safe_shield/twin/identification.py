@@ -21,7 +21,7 @@ from safe_shield.twin.model import (
 from safe_shield.twin.residual import fit_residual
 from safe_shield.twin.simulators import Simulators
 
-_GAINS = (0.3, 2.0)
+_GAINS, _SHARES = (0.3, 2.0), (0.4, 2.5)
 _WORTH = 0.08  # By which gains or a residual must lower the held-out error's mean logarithm.
 _WORTH_LIMIT = 3.0  # As much as one window whose error falls to a fifth.
 _WORTH_TIMING = 3.0  # Lag and delay, which most plants have, need only this much log-likelihood.
@@ -38,13 +38,13 @@ def identify(simulators: Simulators, windows: Sequence[Window], start: Model | N
     if len(taught) <= most or not held_out or len(model.residual) or search.is_exact(model):
         return model
     # So few windows can choose a model, but under noise its numbers need them all.
-    return _Search(simulators, taught, []).tune(model, search.usual)
+    return _Search(simulators, taught, []).tune(model, search.numbers_of(model))
 
 
 def retune(simulators: Simulators, model: Model, windows: list[Window]) -> Model:
     """Fit a model's few numbers to other windows, and keep its residual."""
     search = _Search(simulators, windows, [])
-    return search.tune(model, search.usual | search.timing)
+    return search.tune(model, search.numbers_of(model) | search.timing)
 
 
 class _Search:
@@ -66,11 +66,21 @@ class _Search:
         self.usual = {"parameters"} if simulators.system.parameters else gain
         self.further = gain - self.usual
 
+    def numbers_of(self, model: Model) -> set[str]:
+        return self.usual | ({"physics"} if model.physics else set())
+
     def run(self, start: Model) -> Model:
         free, nominal = self.usual, self.simulators.nominal
         best = self.tune(dataclasses.replace(nominal, parameters=start.parameters), free)
         if not self.held_out or self.is_exact(best):
             return best
+        if (
+            self.simulators.undeclared
+            and self._better(physical := self._physical(start), best) is physical
+        ):
+            best, free = physical, free | {"physics"}
+            if self.is_exact(best):
+                return best
         timed = self.tune(self._likeliest_timing(best), free | self.timing)
         if self._is_likelier(timed, best):
             best, free = self._rounded(timed, free), free | self.timing
@@ -84,6 +94,19 @@ class _Search:
         limited, extremes = self._corrected(self.tune(limited, free), free), self._furthest(-1, 1)
         gain = self._strict_loss(plain, extremes) - self._strict_loss(limited, extremes)
         return limited if gain > _WORTH_LIMIT else plain
+
+    def _physical(self, start: Model) -> Model:
+        """Fit all the engine's own numbers, and keep the fewest that predict as well."""
+        nominal, shares = self.simulators.nominal, dict.fromkeys(self.simulators.undeclared, 1.0)
+        full = self.tune(dataclasses.replace(nominal, physics=shares | start.physics), {"physics"})
+        if not self.is_exact(full):
+            full = self._better(self.tune(full, self.usual | {"physics"}), full)
+        ranked = sorted(full.physics.items(), key=lambda item: -abs(np.log(item[1])))
+        for count in (1, 2, 4):
+            few = self.tune(dataclasses.replace(full, physics=dict(ranked[:count])), {"physics"})
+            if self._better(full, few) is few:
+                return few
+        return full
 
     def _corrected(self, best: Model, free: set[str]) -> Model:
         """Add an exponent, gains and a residual, each if it is worth it."""
@@ -139,6 +162,8 @@ class _Search:
         rows: list[tuple[float, ...]] = []  # Lowest, present and highest value.
         if "parameters" in free:
             rows += [(low, model.parameters[name], high) for name, (low, _, high) in declared.items()]
+        if "physics" in free:
+            rows += [(_SHARES[0], share, _SHARES[1]) for share in model.physics.values()]
         if "gain" in free:
             rows += [(_GAINS[0], gain, _GAINS[1]) for gain in model.gain]
         response = self._response(model)
@@ -155,6 +180,8 @@ class _Search:
             changes: dict[str, Any] = {}
             if "parameters" in free:
                 changes["parameters"] = {name: next(values) for name in declared}
+            if "physics" in free:
+                changes["physics"] = {name: next(values) for name in model.physics}
             if "gain" in free:
                 changes["gain"] = np.array([next(values) for _ in model.gain])
             if "power" in free:

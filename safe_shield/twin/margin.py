@@ -47,15 +47,18 @@ def tested(
     motion = difference(onward[1][-1], states[0])
     harm = downhill(states[0], motion, estimate.error)
 
-    def slack(most: float, disturbance: np.ndarray) -> float:
-        def succeeds(steps: float) -> bool:
-            start, held = estimate.worsened(states[0], motion, past, steps, harm)
-            return dynamics.fly(model, start, held, len(past), True, 0, disturbance)[0] == RECOVERED
+    def succeeds(steps: float, disturbance: np.ndarray) -> bool:
+        start, held = estimate.worsened(states[0], motion, past, steps, harm)
+        return dynamics.fly(model, start, held, len(past), True, 0, disturbance)[0] == RECOVERED
 
-        low, high = most * succeeds(most), most
+    if not (recovery.recovered or succeeds(0.0, errors[:0])):  # The twin knew, and was not asked.
+        return recovery._replace(shortfall=0.0)
+
+    def slack(most: float, disturbance: np.ndarray) -> float:
+        low, high = most * succeeds(most, disturbance), most
         while high - low > 0.05 + 0.05 * low:
             middle = (low + high) / 2
-            low, high = (middle, high) if succeeds(middle) else (low, middle)
+            low, high = (middle, high) if succeeds(middle, disturbance) else (low, middle)
         return low
 
     # The look-ahead hands over with a slack between the margin and a step more. No more is at stake.
@@ -71,7 +74,9 @@ def margin(estimate: Estimate, recoveries: Sequence[Recovery]) -> float:
     # Errors that few recoveries have shown may be larger than any so far. The allowance for them is
     # higher while the twin is untested, and fades as more recoveries show one, as they do under noise.
     shown = sum(each > 0.15 for each in shortfalls)
-    unseen = 0.5 ** (len(shortfalls) / 10) + 1.3 * 0.5 ** (shown / 12)
+    # Noise that the simulator has too is no fault of the model's, and holds no surprise.
+    unexplained = min(max(estimate.relative_error / estimate.noise - 1, 0), 1) if estimate.noise else 1
+    unseen = 0.5 ** (len(shortfalls) / 10) + 1.3 * 0.5 ** (shown / 12) * unexplained
     # Any error beyond rounding calls for it: a model that is all but exact still errs in a tumble.
     inexact = min(max(estimate.roughness / EXACT - 1, 0), 1)
     steps = math.hypot(seen, unseen * inexact)

@@ -34,6 +34,7 @@ class Model:
         response: (4, commands), or no rows if the actuators are linear: the lowest and the highest
             command that each follows, the power of the command that its output goes with, and the
             size of command that this power leaves as it is.
+        physics: Shares of the engine's own masses and the like, for those that it has estimated.
     """
 
     parameters: dict[str, float]
@@ -42,6 +43,11 @@ class Model:
     delay: float = 0.0
     residual: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
     response: np.ndarray = field(default_factory=lambda: np.empty((0, 0)))
+    physics: dict[str, float] = field(default_factory=dict)
+
+    def has_simulator_of(self, other: "Model") -> bool:
+        """Tell whether both correct the same env."""
+        return (self.parameters, self.physics) == (other.parameters, other.physics)
 
     @cached_property
     def actuators(self) -> np.ndarray:
@@ -57,6 +63,7 @@ class Model:
     def describe(self) -> str:
         """List what differs from the simulator, or could."""
         parts = [f"{name} {value:.4g}" for name, value in self.parameters.items()]
+        parts += [f"{name} × {x:.3g}" for name, x in self.physics.items() if abs(x - 1) >= 0.005]
         if (self.gain != 1).any():
             parts.append("actuator gain " + " ".join(f"{gain:.3g}" for gain in self.gain))
         if self.lag:

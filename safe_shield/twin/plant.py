@@ -12,11 +12,12 @@ from safe_shield.system import System
 from safe_shield.twin.commands import Codec
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.model import Model, actuate, correct
+from safe_shield.twin.physics import build
 
 
 def _corrected_env(system: System, model: Model, rest: np.ndarray) -> gym.Env:
     """Build the simulator with a model's corrections. Observations lack the last step's residual."""
-    env = system.make_env(**model.parameters)
+    env = build(system, model.parameters, model.physics)
     plant: Any = find_layer(env, system.backup_layer)
     step, reset, codec = plant.step, plant.reset, Codec(plant.action_space)
     line, (held, output) = np.empty((int(model.delay) + 2, len(rest))), np.empty((2, len(rest)))
@@ -49,7 +50,7 @@ def twin_system(system: System, estimate: Estimate) -> System:
         system,
         make_env=functools.partial(_corrected_env, system, model, estimate.rest)
         if shaped
-        else functools.partial(system.make_env, **model.parameters),
+        else functools.partial(build, system, model.parameters, model.physics),
         simulator=None if shaped else system.simulator,
         variants=(),
         parameters={},

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -23,18 +24,18 @@ class Predictor:
     """An estimate with the simulators to run it on. It takes over an `earlier` one's if they fit."""
 
     def __init__(self, system: System, estimate: Estimate, earlier: "Predictor | None" = None) -> None:
-        self.estimate, parameters = estimate, estimate.model.parameters
-        if earlier is not None and earlier.estimate.model.parameters == parameters:
+        self.estimate, model = estimate, estimate.model
+        if earlier is not None and model.has_simulator_of(earlier.estimate.model):
             vars(self).update(vars(earlier), estimate=estimate)
             return
         self._lock, self._translator_lock, guard = threading.Lock(), threading.Lock(), NoiseGuard()
         with guard:
-            self._simulator = OpenSimulator(system, parameters)
-            self._translating = OpenSimulator(system, parameters)
+            self._simulator = OpenSimulator(system, model.parameters, model.physics)
+            self._translating = OpenSimulator(system, model.parameters)
             self.translator = Translator(system, self._translating.env)
             # One step with a residual, and one of the backup's, compile all that any model needs.
             start, dynamics = estimate.starts[0], self._simulator.dynamics
-            model = Model(parameters, estimate.model.gain, residual=np.zeros((1, 2 + len(start))))
+            model = Model(model.parameters, model.gain, residual=np.zeros((1, 2 + len(start))))
             dynamics.fly(model, start, estimate.rest[None].copy(), 0, True, 1)
         self._stepped = dynamics is self._simulator.stepped
         self._guard = guard if self._stepped else contextlib.nullcontext()
@@ -47,11 +48,19 @@ class Predictor:
             return self.translator.command(action, backups)
 
     def fly(
-        self, state: np.ndarray, commands: np.ndarray, steps: int, until: float
+        self,
+        state: np.ndarray,
+        commands: np.ndarray,
+        steps: int,
+        until: float,
+        is_clear: Callable[[np.ndarray], bool] | None = None,
     ) -> tuple[int, np.ndarray]:
         """Apply `commands`, of which `model.lead` came before, and then up to `steps` of the backup.
 
         Returns the outcome and all the states, as `Dynamics.fly` does with a glance.
+
+        Args:
+            is_clear: On a stepped simulator, a state of which it holds ends the rescue as recovered.
 
         Raises:
             OutOfTime: `time.perf_counter()` has reached `until`.
@@ -63,7 +72,7 @@ class Predictor:
         try:
             if not self._stepped and steps:  # A batched simulator cannot be stopped halfway.
                 steps = max(int(min(steps, left / self.estimate.step_seconds)), 1)
-            self._simulator.stepped.until = until
+            self._simulator.stepped.until, self._simulator.stepped.is_clear = until, is_clear
             with self._guard:
                 return self._simulator.dynamics.fly(model, state, commands, model.lead, steps > 0, steps)
         finally:

@@ -14,6 +14,7 @@ from safe_shield.twin.commands import Translator
 from safe_shield.twin.dynamics import OpenSimulator
 from safe_shield.twin.memory import WINDOW, Window
 from safe_shield.twin.model import EXACT, LEAD, UNLIMITED, Model, difference
+from safe_shield.twin.physics import undeclared
 
 
 class Simulators:
@@ -28,12 +29,16 @@ class Simulators:
         scale: (state size,) the usual motion: how far each entry typically moves in such a window.
         idle: (state size,) true where neither the features nor the motion depend on an entry.
         step_seconds: What a step of the simulator takes.
+        undeclared: The numbers of its engine's that a model's `physics` may scale.
     """
 
     def __init__(self, system: System) -> None:
         parameters = {name: float(values[1]) for name, values in system.parameters.items()}
         self.system, self._own = system, OpenSimulator(system, parameters)
-        self._latest = OpenSimulator(system, parameters)
+        self._latest, self.undeclared = (
+            OpenSimulator(system, parameters),
+            undeclared(system, self._own.env),
+        )
         env, starts = self._own.env, []
         for _ in range(64):
             yield_to_caller()
@@ -42,6 +47,7 @@ class Simulators:
         self.starts, self.translator = np.array(starts), Translator(system, env)
         self.codec, self.longest_episode = self.translator.codec, env.spec and env.spec.max_episode_steps
         self.nominal, own = Model(parameters, np.ones(self.codec.size)), self._own.stepped.system
+        self._opened_for = self.nominal
         calm = np.array([self.codec.encode(Attempt(own, x).action()) for x in starts])
         kinds, counts = np.unique(calm, axis=0, return_counts=True)
         self.rest = calm.mean(axis=0) if self.codec.continuous else kinds[counts.argmax()]
@@ -89,8 +95,9 @@ class Simulators:
 
     def open(self, model: Model) -> OpenSimulator:
         """Return a simulator with the model's parameters."""
-        if self._latest.parameters != model.parameters:
-            self._latest = OpenSimulator(self.system, model.parameters)
+        if not model.has_simulator_of(self._opened_for):
+            self._latest = OpenSimulator(self.system, model.parameters, model.physics)
+            self._opened_for = model
         return self._latest
 
     def predict(self, model: Model, windows: Sequence[Window]) -> np.ndarray:
@@ -104,6 +111,15 @@ class Simulators:
             if len(path) < len(states):  # The twin crashed, and the plant went on.
                 rows[len(path) - 1 : len(states) - 1] = path[-1]
         return np.clip(predicted, -UNLIMITED, UNLIMITED)
+
+    def noise(self, model: Model, windows: Sequence[Window]) -> np.ndarray:
+        """Return the `errors` that the model would make of its own simulator, with the noise on."""
+        quiet, simulator = self.predict(model, windows), self.open(model).stepped
+        simulator.noisy = True
+        try:
+            return difference(self.predict(model, windows), quiet)
+        finally:
+            simulator.noisy = False
 
     def errors(self, model: Model, windows: Sequence[Window]) -> np.ndarray:
         """Return the real states less the predicted ones, shaped as `predict` returns them."""

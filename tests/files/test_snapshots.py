@@ -8,14 +8,17 @@ import pytest
 from gymnasium.wrappers import TimeLimit
 from support import (
     FIXTURES,
+    PUSH,
     ROLL,
     Rail,
     explore,
+    heavier,
     listening,
     perturbed,
     rail_system,
     run_episode,
     shielded_rail,
+    undeclared_pendulum,
 )
 
 import safe_shield as ss
@@ -41,6 +44,17 @@ def test_a_loaded_twin_looks_ahead_without_learning_again_and_then_learns_as_the
         infos = [end[4] for end in loaded_ends]
         assert infos == [end[4] for end in saved_ends] and any(info["vetoed"] for info in infos)
     assert sum("has changed" in each for each in said) == 2 and loaded.twin.counts == shield.twin.counts
+
+
+def test_format_version_5_opens_whole():
+    expected = json.loads((FIXTURES / "v5_expected.json").read_text())
+    shield = ss.Shield.load(FIXTURES / "v5_physics.shield", undeclared_pendulum())
+    np.testing.assert_allclose(shield.safety(expected["states"]), expected["safety"], atol=1e-6)
+    assert shield.twin.estimate.model.physics == expected["physics"]
+    # With any other mass the monitor would raise its alarm.
+    real = heavier("InvertedPendulum-v5", "pole", 1.3)
+    steps = run_episode(ss.SafetySupervisorWrapper(real, shield, look_ahead=True), 0.3 * PUSH)
+    assert shield.twin.trusted and steps[-1][4]["vetoed"] and steps[-1][4]["recovery"] == "recovered"
 
 
 def test_format_version_4_opens_whole():
