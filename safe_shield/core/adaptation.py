@@ -24,6 +24,7 @@ class Adaptation:
         unreplayed: Hand-over states, each followed by its real label, that the GP has yet to see.
         lead_ups: Those of the latest failures and successes, for a new map to count again.
         recent: Those of the latest hand-overs of any kind, toward which the region can be expanded.
+            After a veto they end in the state that was refused.
     """
 
     def __init__(self, state_size: int, settings: FeedbackSettings) -> None:
@@ -45,7 +46,10 @@ class Adaptation:
             self.log.add(event := self.unlogged.popleft())
             if event.lead_up is not None:
                 self.uncounted.append(event)
-                if len(readable := event.lead_up[np.isfinite(event.lead_up).all(axis=1)]):
+                path = (
+                    event.lead_up if event.refused is None else np.vstack([event.lead_up, event.refused])
+                )
+                if len(readable := path[np.isfinite(path).all(axis=1)]):
                     self.recent.append(readable)
 
     def count_next(self, system: System, maps: Sequence[SafetyMap], every: int | None) -> bool:

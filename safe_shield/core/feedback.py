@@ -4,10 +4,12 @@ import copy
 import csv
 import os
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from safe_shield.core.screen import Rollout
 from safe_shield.settings import FeedbackSettings
 from safe_shield.simulation.recovery import OUTCOMES
 from safe_shield.twin.memory import Stretch
@@ -32,7 +34,8 @@ class Event(NamedTuple):
         alarm: The epoch of an estimate that the plant has stopped matching.
         warning: What a worker process has warned of, where its user may not be listening.
         threshold: A p_t that was set on a worker's copy of the shield.
-        rollouts: (n, state size + 1) states that the look-ahead flew from, each followed by its label.
+        rollouts: What the look-ahead has flown since the last event with any.
+        refused: The state that a vetoed action would have led to, by the twin's account.
     """
 
     lead_up: np.ndarray | None = None
@@ -46,7 +49,8 @@ class Event(NamedTuple):
     alarm: int | None = None
     warning: str = ""
     threshold: float | None = None
-    rollouts: np.ndarray | None = None
+    rollouts: Sequence[Rollout] = ()
+    refused: np.ndarray | None = None
 
 
 class FeedbackLog:

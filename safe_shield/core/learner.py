@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections import deque
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from safe_shield.core.map import SafetyMap
 from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import ENOUGH_EPISODES, Revision, revise, starts_are_new
-from safe_shield.core.screen import Labels
+from safe_shield.core.screen import Labels, Rollout
 from safe_shield.settings import Settings
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.model import difference, relative, spread
@@ -47,7 +48,7 @@ class Learner:
     handovers: int = 0
     considered: tuple[int, int] | None = None
     labels: Labels = _NO_LABELS
-    rollouts: deque[np.ndarray] = dataclasses.field(default_factory=lambda: deque(maxlen=BACKLOG))
+    rollouts: deque[Sequence[Rollout]] = dataclasses.field(default_factory=lambda: deque(maxlen=BACKLOG))
 
     @property
     def standing(self) -> Revised | None:

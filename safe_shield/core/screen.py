@@ -5,20 +5,48 @@ It only spares rollouts. The cells and p_t stay as they were calibrated.
 
 import dataclasses
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from safe_shield.core.mapping import NetworkMapping
+from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
 from safe_shield.core.tuning import tuned
 from safe_shield.errors import is_finite
 from safe_shield.system import System
+from safe_shield.twin.dynamics import STRIDE
 
-_KEPT = (2000, 20_000)  # Failed rollouts, and others: the latest.
-_FEWEST_FAILURES = 20  # Held-out ones. The tail of fewer cannot be estimated.
-_MISS_RATE = 1e-3  # The share of the failing actions that may be taken for clear.
+_KEPT = (25_000, 45_000)  # States of failed rollouts, and of others: the latest.
+_FEWEST_FAILURES = 20  # Held-out rollouts. The tail of fewer cannot be estimated.
+_MISS_RATE = (
+    1e-3  # The share of the failing rollouts that may be taken for clear, at any of their states.
+)
 _TAIL = 0.3  # The share of the held-out failures, the safest-looking, to which the tail is fitted.
-_TRAINING_STEPS = 1200
+_TRAINING_STEPS = 1000  # With more, it grows sure of states that it has never seen.
+_ENOUGH_FRESH = 8000  # Rows.
+# Shares of the way along a success at which states are kept. Early ones can spare the most steps.
+_SAMPLED = np.linspace(0, 1, 8, endpoint=False) ** 1.5
+
+
+class Rollout(NamedTuple):
+    """(n, state size) states of a rescue. The backup recovers from all of them, or from none.
+
+    Attributes:
+        real: Whether the plant itself went through them.
+    """
+
+    states: np.ndarray
+    recovered: bool
+    real: bool = False
+
+    @classmethod
+    def of(cls, path: np.ndarray, recovered: bool) -> "Rollout":
+        """Keep those states of a failure that a screen would be asked about, and a few of a success."""
+        asked = path[::STRIDE]
+        return cls(
+            asked[np.unique((len(asked) * _SAMPLED).astype(int))] if recovered else asked.copy(),
+            recovered,
+        )
 
 
 class Screen(NamedTuple):
@@ -31,14 +59,15 @@ class Screen(NamedTuple):
         """Tell whether the backup clearly recovers from a state. An unknown one is not clear."""
         if not is_finite(state):
             return False
-        return bool(self.mapping(system, state[None])[0, 0] > self.level)
+        seen = state if system.features is None else np.asarray(system.features(state))
+        return bool(self.mapping.project(seen[None])[0, 0] > self.level)
 
 
 def clear_level(failures: np.ndarray) -> float:
     """Return the level that few failures will pass, from an exponential tail on held-out ones."""
     edge = np.quantile(failures, 1 - _TAIL)
-    length = np.mean(failures[failures >= edge] - edge)
-    return float(max(failures.max(), edge + length * math.log(_TAIL / _MISS_RATE)))
+    length = np.median(failures[failures >= edge] - edge) / math.log(2)  # A freak does not move it.
+    return float(edge + length * math.log(_TAIL / _MISS_RATE) * (1 + _FEWEST_FAILURES / len(failures)))
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -46,7 +75,8 @@ class Labels:
     """What the rollouts on one twin, with one backup, have found.
 
     Attributes:
-        rows: Features, then whether the backup recovered, then whether the row is held out.
+        rows: Features, then whether the backup recovered, then 0 for a row to train on. The rows of
+            one held-out rollout share a number, which their neighbours have not.
         batches, fresh: The episodes, or pieces of them, that they came in; and the rows since training.
     """
 
@@ -55,29 +85,38 @@ class Labels:
     fresh: int = 0
     screen: Screen | None = None
 
-    def plus(self, system: System, rollouts: np.ndarray) -> "Labels":
-        """Add (n, state size + 1) states, each followed by its label. Every third batch is held out."""
-        held_out = np.full(len(rollouts), self.batches % 3 == 2)
-        new = np.column_stack([system.features_of(rollouts[:, :-1]), rollouts[:, -1], held_out])
+    def plus(self, system: System, rollouts: Sequence[Rollout]) -> "Labels":
+        """Add a batch. Every third one is held out."""
+        numbers = (np.arange(len(rollouts)) % 1000 + 1) * (self.batches % 3 == 2)
+        marks = np.column_stack([[each.recovered for each in rollouts], numbers])
+        marks = np.repeat(marks, [len(each.states) for each in rollouts], axis=0)
+        states = np.concatenate([each.states for each in rollouts])
+        finite = np.isfinite(states).all(axis=1)
+        new = np.column_stack([system.features_of(states[finite]), marks[finite]])
         new = new[np.isfinite(new).all(axis=1)].astype(np.float32)
         rows = np.concatenate([self.rows.reshape(-1, new.shape[1]), new])
+        if any(each.real and not each.recovered for each in rollouts):
+            # Rollouts that it spares teach it nothing, so it must stand aside to learn what it missed.
+            return Labels(rows, self.batches + 1)
         return Labels(rows, self.batches + 1, self.fresh + len(new), self.screen)
 
     def learned(self, mapping: NetworkMapping, seed: int) -> "Labels":
-        """Return the labels with a new screen, if a quarter are fresh and enough are failures."""
-        if self.fresh < len(self.rows) / 4 or not len(self.rows):
+        """Return the labels with a new screen, if enough are fresh and enough are failures."""
+        if self.fresh < min(len(self.rows) / 4, _ENOUGH_FRESH) or not len(self.rows):
             return self
         kinds = [np.flatnonzero(self.rows[:, -2] == kind)[-most:] for kind, most in enumerate(_KEPT)]
         rows = self.rows[np.sort(np.concatenate(kinds))]
-        features, safe, held_out = rows[:, :-2].astype(np.float64), rows[:, -2], rows[:, -1] > 0
+        features, safe, numbers = rows[:, :-2].astype(np.float64), rows[:, -2], rows[:, -1]
         low, high = mapping.scaling[:2]
         known = ((features >= low) & (features <= high)).all(axis=1)
-        tests, taught = known & held_out & (safe == 0), known & ~held_out
-        if tests.sum() < _FEWEST_FAILURES or not taught.any():
+        tests, taught = known & (numbers > 0) & (safe == 0), known & (numbers == 0)
+        firsts = np.flatnonzero(np.diff(np.cumsum(np.diff(numbers, prepend=0) != 0)[tests], prepend=-1))
+        if len(firsts) < _FEWEST_FAILURES or not taught.any():
             return dataclasses.replace(self, rows=rows)
         rng = np.random.default_rng((seed, self.batches))
         layers = tuned(mapping, features[taught], safe[taught], _TRAINING_STEPS, rng).layers
         scale = NetworkMapping(layers, mapping.scaling, 0.0)
-        return Labels(
-            rows, self.batches, 0, Screen(scale, clear_level(scale.project(features[tests])[:, 0]))
-        )
+        safest = np.maximum.reduceat(scale.project(features[tests])[:, 0], firsts)
+        # The failures that it cleared are not among these, so by them alone the level would keep sinking.
+        level = max(clear_level(safest), -math.log(_MISS_RATE) / LOG_ODDS_SCALE)
+        return Labels(rows, self.batches, 0, Screen(scale, level))

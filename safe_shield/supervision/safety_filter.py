@@ -4,24 +4,26 @@ The map settles the clear cases, and a rollout on the twin the rest. Where there
 the map decides.
 """
 
+import functools
 import math
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_shield.core.rules import Rules
-from safe_shield.simulation.recovery import RECOVERED, TIMEOUT
+from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
 from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.model import difference
 from safe_shield.twin.predictor import Predictor
 
 # With no deadline, a rollout gets the steps that take this long, or else this many. They are counted
 # and not timed, so that a busy machine decides as an idle one does.
-_USUAL_SECONDS, _FEWEST_STEPS = 0.03, 15
-# A rescue from the edge takes several times as long as a usual one, and gets that unless a usual one
-# already takes these seconds.
-_FROM_THE_EDGE, _SLOWEST_USUAL = 4, 0.1
-_GLANCE = 40  # Steps. Nearly every rescue that fails has gone visibly wrong by then.
+_USUAL_SECONDS, _FEWEST_STEPS = 0.1, 15
+_FROM_THE_EDGE = 4  # A rescue from the edge takes so many times as long as a usual one.
+_GLANCE = 40  # Steps. Nearly every quick rescue that fails has gone visibly wrong by then.
+_COSTLY = (
+    0.01  # Seconds. Learning to skip rollouts misses a few failures, which cheap ones are not worth.
+)
 
 
 class Verdict(NamedTuple):
@@ -29,19 +31,25 @@ class Verdict(NamedTuple):
 
     Attributes:
         expected: The predicted state.
-        label: If a rollout decided: about where its rescue began, followed by `permitted`.
+        rescue: If the twin decided: the (steps, state size) states from the action's result on.
     """
 
     permitted: bool
     flown: bool = False
     expected: np.ndarray | None = None
-    label: np.ndarray | None = None
+    rescue: np.ndarray | None = None
+
+
+def is_costly(predictor: Predictor, recovery_steps: float) -> bool:
+    """Tell whether a screen should learn to spare rollouts, if real recoveries take so many steps."""
+    estimate = predictor.estimate
+    return max(estimate.rollout_seconds, recovery_steps * estimate.step_seconds) > _COSTLY
 
 
 def affordable_steps(predictor: Predictor, deadline: float | None) -> int:
     """Return how many of the backup's steps a rollout may take: none if a usual one takes more."""
     estimate = predictor.estimate
-    edge = _FROM_THE_EDGE * estimate.rollout_seconds * (estimate.rollout_seconds <= _SLOWEST_USUAL)
+    edge = _FROM_THE_EDGE * estimate.rollout_seconds * (estimate.rollout_seconds <= _USUAL_SECONDS)
     seconds = deadline or max(_USUAL_SECONDS, _FEWEST_STEPS * estimate.step_seconds, edge)
     return 0 if estimate.rollout_seconds > seconds else math.ceil(seconds / estimate.step_seconds)
 
@@ -54,6 +62,7 @@ def judge(
     is_open: bool,
     steps: int,
     until: float,
+    costly: bool = False,
     audit: bool = False,
 ) -> Verdict:
     """Judge the last of `commands`. The others came before `state`.
@@ -61,42 +70,39 @@ def judge(
     Args:
         is_open: Whether the map alone would let the agent act.
         steps, until: The most steps of the backup's, and the `time.perf_counter()` at which to stop.
+        costly: Whether rollouts are, so that a screen learns from them how they really end.
         audit: Fly a rollout even in a clear case, so that the map hears of its own mistakes.
     """
     estimate, levels = predictor.estimate, rules.levels
     try:
-        expected = predictor.fly(state, commands, 0, until)[1][-1]
+        outcome, (*_, expected) = predictor.fly(state, commands, 0, until)
     except OutOfTime:
         return Verdict(is_open)
     ahead = rules.watch(expected)
-    if ahead <= 0:  # Unknown or crashed.
-        return Verdict(False, False, expected)
-    if not audit and min(rules.score(state), ahead) > levels.gate:
-        return Verdict(True, False, expected)
+    if outcome == CRASHED or ahead <= 0:  # The state may not show a crash. Γ_d 0 is an unknown one.
+        return Verdict(False, False, expected, expected[None] if outcome == CRASHED else None)
     motion, late, held = difference(expected, state), state, commands
-    screen, begins = rules.screen, state + estimate.hold * motion
-    if not audit and screen and screen.clears(rules.system, begins):
+    begins = state + estimate.hold * motion
+    clears = functools.partial(rules.screen.clears, rules.system) if rules.screen and not audit else None
+    if clears and clears(begins):
         return Verdict(True, True, expected)
+    if not (audit or clears) and min(rules.score(state), ahead) > levels.gate:
+        return Verdict(True, False, expected)
     if margin := estimate.hold - 1:
         harm = rules.downhill(state, motion, estimate.error)
         late, held = estimate.worsened(state, motion, commands, margin, harm)
     # A tumble can pass through open states, so those end only a rescue that also began in one.
-    hopeful = levels.gate < math.inf and is_open and ahead > levels.threshold
-
-    def is_over(end: np.ndarray) -> bool:
-        if hopeful and rules.watch(end) > levels.threshold:
-            return True
-        return screen is not None and screen.clears(rules.system, end)
-
+    hopeful = levels.gate < math.inf and is_open and ahead > levels.threshold and not costly
     try:
-        glances = [_GLANCE] * ((hopeful or screen is not None) and steps > 2 * _GLANCE)
+        glances = [_GLANCE] * (hopeful and steps > 2 * _GLANCE)
         for most in [*glances, steps - sum(glances)] if steps else ():
-            outcome, path = predictor.fly(late, held, most, until)
-            flown = len(path) - 1 - (len(held) - estimate.model.lead)  # By the backup.
-            ended = outcome != TIMEOUT or flown >= rules.system.recovery_limit
-            if ended or is_over(path[-1]):
-                permitted = outcome == RECOVERED or not ended
-                return Verdict(permitted, True, expected, np.append(begins, permitted))
+            outcome, path = predictor.fly(late, held, most, until, clears)
+            rescue = path[1 + len(held) - estimate.model.lead :]
+            ended = outcome != TIMEOUT or len(rescue) >= rules.system.recovery_limit
+            if ended or (hopeful and rules.watch(path[-1]) > levels.threshold):
+                return Verdict(
+                    outcome == RECOVERED or not ended, True, expected, np.vstack([begins, rescue])
+                )
     except OutOfTime:
         pass
     # The predicted step, with the margin, can only add to what the map allows by itself.

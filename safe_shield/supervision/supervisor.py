@@ -12,6 +12,7 @@ import numpy as np
 from safe_shield.beliefs.dsaf import VOUCHED_STATES
 from safe_shield.core.feedback import Event
 from safe_shield.core.rules import Rules
+from safe_shield.core.screen import Rollout
 from safe_shield.errors import BadSystemError, is_finite, require_choice, require_number, warn
 from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import OUTCOMES, RECOVERED, Attempt
@@ -25,9 +26,7 @@ from safe_shield.twin.twin import CHANGED
 
 _PATIENCE = 20  # Hand-overs in a row before a first step, or with no look-ahead, that earn a warning.
 _STRETCH = 100  # Steps after which the twin gets them, even in the middle of an episode.
-# Seconds. Learning to skip rollouts misses about one failure in 1,000, which cheaper ones are not worth.
-_COSTLY = 0.01
-_AUDIT_EVERY = 16  # Of the actions that it learns from, one in so many gets a rollout in any case.
+_AUDIT_EVERY = 64  # Of the actions that a screen learns from, one in so many gets a whole rollout.
 
 
 class Phase(enum.Enum):
@@ -119,7 +118,8 @@ class Supervisor:
         self.adapt, self.deadline, self._look_ahead = adapt, deadline, False
         self._driven, self._driver = driver is not None, driver or Driver(self._submit, True)
         self.crash_count = self._stopped = self._blind = self._asked = 0
-        self._labels: list[np.ndarray] = []  # Of the rollouts that the shield has yet to hear of.
+        self._labels: list[Rollout] = []  # Those that the shield has yet to hear of.
+        self._recovery_steps = 0.0  # A running mean.
         self._unfinished = False  # Whether the episode has steps, and has not been counted.
         self._twin_failed = False  # Whether its simulator has raised in this episode.
         self._until = math.inf  # When the decision under way is due.
@@ -293,7 +293,7 @@ class Supervisor:
             return False
         verdict = self._ask(self._predictor, action) if self._look_ahead and self._predictor else None
         if verdict and not verdict.permitted:
-            self._hand_over()
+            self._hand_over(verdict.expected)
             return False
         self._applied, self._stopped = Applied(kept(action), self._driven, True), 0
         self._foreseen, self._vouching = bool(verdict and verdict.flown), self._rules.system
@@ -355,13 +355,14 @@ class Supervisor:
             steps = safety_filter.affordable_steps(predictor, self._deadline)
             is_open = self.safety > self._threshold
             self._asked += 1
-            teaches = self.adapt and steps > 0 and predictor.estimate.rollout_seconds > _COSTLY
+            costly = safety_filter.is_costly(predictor, self._recovery_steps)
+            teaches = self.adapt and steps > 0 and costly
             audit = teaches and self._asked % _AUDIT_EVERY == 0
             verdict = safety_filter.judge(
-                self._rules, predictor, self._state, commands, is_open, steps, self._until, audit
+                self._rules, predictor, self._state, commands, is_open, steps, self._until, costly, audit
             )
-            if teaches and verdict.label is not None:
-                self._labels.append(verdict.label)
+            if teaches and verdict.rescue is not None:
+                self._labels.append(Rollout.of(verdict.rescue, verdict.permitted))
             return verdict
         except Exception as error:
             self._go_without_twin(changed=False)
@@ -378,14 +379,18 @@ class Supervisor:
         self._take_rules()
         self._assess(self._state)
 
-    def _hand_over(self) -> None:
+    def _hand_over(self, refused: np.ndarray | None = None) -> None:
         readable = next((state for state in reversed(self._history) if is_finite(state)), None)
         # After `expand`, a state that was permitted for the old backup is still that backup's to save.
         system, self._vouching = self._vouching or self._shield.system, None
         self.phase, self._attempt = Phase.RECOVERING, Attempt(system, self._state, readable)
         from_start, self._unfinished, self._resuming = not self._unfinished, True, self._driver.resumes
         self._handover = Event(
-            np.array(self._history), safety=self.safety, foreseen=self._foreseen, from_start=from_start
+            np.array(self._history),
+            safety=self.safety,
+            foreseen=self._foreseen,
+            from_start=from_start,
+            refused=refused,
         )
         self._monitor.check_next()
         self._stopped += from_start
@@ -440,6 +445,9 @@ class Supervisor:
     def _end(self, phase: Phase, start: str = "") -> str:
         self.phase, outcome = phase, self._attempt.outcome
         steps, trajectory = self._trail.cut(start, outcome == RECOVERED), np.array(self._attempt.states)
+        self._recovery_steps += 0.2 * (len(trajectory) - self._recovery_steps)
+        if outcome != RECOVERED and self._handover.foreseen and self._rules.screen and self.adapt:
+            self._labels.append(Rollout.of(trajectory, False)._replace(real=True))
         self._send(self._handover._replace(outcome=outcome, trajectory=trajectory, steps=steps))
         return OUTCOMES[outcome]
 
@@ -484,9 +492,9 @@ class Supervisor:
         if self.phase is not Phase.STARTING and (steps := self._trail.cut()) is not None:
             self._send(Event(steps=steps, rollouts=self._cut_labels()))
 
-    def _cut_labels(self) -> np.ndarray | None:
+    def _cut_labels(self) -> list[Rollout]:
         labels, self._labels = self._labels, []
-        return np.array(labels) if labels else None
+        return labels
 
     def _send(self, event: Event) -> None:
         if self.adapt:

@@ -1,8 +1,12 @@
+import dataclasses
+
 import numpy as np
-from support import Rail, explore, rebound, shielded_rail
+import pytest
+from support import PUSH, Rail, explore, rebound, shielded_rail
 
 import safe_shield as ss
-from safe_shield.core.screen import clear_level
+from safe_shield.core.mapping import NetworkMapping
+from safe_shield.core.screen import Screen, clear_level
 
 
 class Counted(Rail):
@@ -16,7 +20,7 @@ class Counted(Rail):
 def test_fewer_rollouts_are_needed_as_they_are_learned_from_until_the_plant_changes(
     rail, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("safe_shield.supervision.supervisor._COSTLY", 0.0)
+    monkeypatch.setattr("safe_shield.supervision.safety_filter._COSTLY", 0.0)
     shield = rebound(rail, make_env=Counted, name="Rail")
     shield.settings = shield.settings.replace(revision_budget=0)
 
@@ -45,5 +49,29 @@ def test_cheap_rollouts_are_never_skipped_for_what_was_learned(learned_rail):
 
 def test_the_level_is_passed_by_about_one_failure_in_a_thousand():
     rng = np.random.default_rng(0)
-    levels = np.array([clear_level(rng.exponential(size=100)) for _ in range(300)])
-    assert 5e-4 < np.exp(-levels).mean() < 3e-3
+    for count in (20, 100, 1000):
+        levels = np.array([clear_level(rng.exponential(size=count)) for _ in range(300)])
+        assert 3e-4 < np.exp(-levels).mean() < (0.02 if count == 20 else 0.003)
+
+
+@pytest.fixture
+def deceived(learned_rail):
+    """A shield whose screen takes every state for clear."""
+    mapping, learner = learned_rail.mapping, learned_rail.learner
+    layers = [(0 * weights, 0 * bias) for weights, bias in mapping.layers]
+    screen = Screen(NetworkMapping(layers, mapping.scaling, 0.0), -1.0)
+    learner.labels = dataclasses.replace(learner.labels, screen=screen)
+    learned_rail.publish()
+    return learned_rail
+
+
+def test_no_screen_clears_an_action_that_the_twin_sees_crash(deceived):
+    supervisor = ss.Supervisor(deceived, adapt=False, look_ahead=True)
+    assert deceived.safety([1.005, 0.25]) > 0  # The map knows the state beyond the wall.
+    assert supervisor.decide([0.98, 0.15], PUSH).backup
+
+
+def test_a_screen_stands_aside_once_it_has_caused_a_crash(deceived):
+    env = shielded_rail(deceived, look_ahead=True)
+    explore(env, 30)
+    assert env.crash_count == 1 and deceived.rules.screen is None
