@@ -396,7 +396,7 @@ class Shield:
                 warn(CHANGED)
             if event.steps is not None:
                 learner.twin.add(event.steps)
-            if event.rollouts is not None:
+            if event.rollouts:
                 learner.rollouts.append(event.rollouts)
             if event.outcome is not None and not event.foreseen and learner.twin.trusted:
                 learner.handovers += 1
@@ -650,11 +650,12 @@ class Shield:
         from safe_shield.fitting.expanding import Expanding  # A process that only decides needs neither.
         from safe_shield.fitting.progress import shown
 
-        self.need_twin("expand")
+        twin = self.need_twin("expand")
         policy = None if agent is None else as_policy(agent)
         self.learn()
         with self.lock:
             lead_ups, rules, system = [*self.adaptation.recent], self.rules, self._best_known()
+            exact = bool(twin.trusted and twin.estimate and twin.estimate.hold == 1)
         if not lead_ups:
             return Expansion("there has been no hand-over to grow toward")
         if self.learner is None or self.report is None or not self.fitted.beliefs.support.any():
@@ -669,6 +670,7 @@ class Shield:
                 self.learner.elsewhere,
                 self.report.simulated_episodes,
                 self.given_threshold,
+                exact,
                 policy,
                 int(seed[0]),
                 n_jobs,

@@ -11,27 +11,50 @@ from safe_shield.discovery.starts import Starts
 from safe_shield.errors import is_finite
 from safe_shield.simulation.explorer import from_unit_box, is_continuous
 from safe_shield.simulation.simulator import EnvSimulator
+from safe_shield.system import System
 
 BOUND = 8.0  # Deviations to which a feature is clipped.
-# Most of a long drill is spent at rest, which teaches little. A few must show that the rest lasts.
-_LENGTHS, _LENGTH_ODDS = (80, 400), (0.9, 0.1)
+# Rest teaches little, so most drills end soon after it is reached. A few must show that it lasts.
+_LONGEST, _AT_REST, _RESTS, _REST_ODDS = 300, 0.5, (5, 300), (0.93, 0.07)
 _ALIVE, _STILL = 0.03, 0.07  # Rewards of a step, so that values stay under 10.
-_RETRY, _NEARBY = 0.6, 4  # After a fall: the odds of trying again, and from how many rows away.
+# The share of the starts that are drawn for their worth, how many rows to each side an outcome counts
+# for, and what it leaves of the earlier ones.
+_HARD, _NEARBY, _MEMORY = 0.4, 2, 0.85
 
 
 class Scales(NamedTuple):
-    """Each feature's mean and deviation, and its usual change in a step."""
+    """Each feature's mean and deviation, and each state entry's usual change in a step."""
 
     mean: np.ndarray
     deviation: np.ndarray
     pace: np.ndarray
 
     @classmethod
-    def of(cls, features: np.ndarray, runs: np.ndarray) -> "Scales":
-        """Measure the (n, features) starts, and the pace of runs that are laid end to end."""
-        deviation, pace = features.std(axis=0), np.quantile(np.abs(np.diff(runs, axis=0)), 0.7, axis=0)
+    def of(cls, system: System, states: np.ndarray) -> "Scales":
+        """Measure the (n, state size) states of runs that are laid end to end."""
+        features = system.features_of(states)
+        deviation, pace = features.std(axis=0), np.quantile(np.abs(np.diff(states, axis=0)), 0.7, axis=0)
         deviation = np.where(deviation > 1e-9, deviation, 1.0)
-        return cls(features.mean(axis=0), deviation, np.maximum(pace, 0.03 * deviation))
+        return cls(features.mean(axis=0), deviation, np.where(pace > 1e-9, pace, np.inf))
+
+
+class Curriculum:
+    """Draws most starts where drills sometimes fall and sometimes do not, since there they learn."""
+
+    def __init__(self, count: int, rng: np.random.Generator) -> None:
+        self._rng, self._outcomes, self._worth = rng, np.zeros((count, 2)), np.zeros(count)
+
+    def draw(self, choices: np.ndarray) -> int:
+        if self._rng.random() < _HARD and (sums := np.cumsum(self._worth[choices]))[-1]:
+            return int(choices[np.searchsorted(sums, self._rng.random() * sums[-1])])
+        return int(self._rng.choice(choices))
+
+    def tell(self, row: int, fell: bool) -> None:
+        """Count an outcome for a start and its neighbours, and let their older ones fade."""
+        rows = slice(max(row - _NEARBY, 0), row + _NEARBY + 1)
+        self._outcomes[rows] = _MEMORY * self._outcomes[rows] + (fell, not fell)
+        falls, saves = self._outcomes[rows].T
+        self._worth[rows] = falls * (saves + 0.3) / (falls + saves + 1) ** 2
 
 
 class Drills(VecEnv):
@@ -55,7 +78,9 @@ class Drills(VecEnv):
         self._space: Any = simulators[0].plant.action_space
         anywhere = self._system.set_state is not None
         self._choices = [np.flatnonzero(anywhere | (starts.plants == plant)) for plant in plants]
-        self._features, (self._left, self._picked) = np.zeros((count, size)), np.zeros((2, count), int)
+        self._features, self._curriculum = np.zeros((count, size)), Curriculum(len(starts.states), rng)
+        self._picked, self._left, self._rest_left = np.zeros((3, count), int)
+        self._states = np.zeros((count, len(scales.pace)))
         actions: gym.Space = (
             gym.spaces.Box(-1, 1, (gym.spaces.flatdim(self._space),))
             if is_continuous(self._space)
@@ -68,16 +93,13 @@ class Drills(VecEnv):
         return np.clip((features - scales.mean) / scales.deviation, -BOUND, BOUND).astype(np.float32)
 
     def _see(self, index: int, state: np.ndarray) -> None:
+        self._states[index] = state
         self._features[index] = state if self._system.features is None else self._system.features(state)
 
-    def _begin(self, index: int, fell: bool = False) -> None:
-        rng, choices = self._rng, self._choices[index]
-        if fell and rng.random() < _RETRY:
-            picked = (self._picked[index] + rng.integers(-_NEARBY, _NEARBY + 1)) % len(choices)
-        else:
-            picked = rng.integers(len(choices))
-        self._picked[index], self._left[index] = picked, rng.choice(_LENGTHS, p=_LENGTH_ODDS)
-        self._see(index, self._simulators[index].enter(self._starts.places[choices[picked]]))
+    def _begin(self, index: int) -> None:
+        self._picked[index] = row = self._curriculum.draw(self._choices[index])
+        self._left[index], self._rest_left[index] = _LONGEST, self._rng.choice(_RESTS, p=_REST_ODDS)
+        self._see(index, self._simulators[index].enter(self._starts.places[row]))
 
     def reset(self) -> np.ndarray:
         for index in range(self.num_envs):
@@ -90,7 +112,7 @@ class Drills(VecEnv):
         self._actions = from_unit_box(space, actions) if continuous else (space.start + actions).tolist()
 
     def step_wait(self) -> Any:
-        before, recovered = self._features.copy(), self._system.recovered
+        before, recovered = self._states.copy(), self._system.recovered
         fell, ended, home = np.zeros((3, self.num_envs), bool)
         for index, (simulator, action) in enumerate(zip(self._simulators, self._actions, strict=True)):
             result = simulator.plant.step(action)
@@ -100,14 +122,22 @@ class Drills(VecEnv):
                 self._see(index, state)
                 ended[index] = result[3] or simulator.view.finished(result)
                 home[index] = recovered is not None and recovered(state)
-        motion = np.sqrt(np.mean(((self._features - before) / self._scales.pace) ** 2, axis=1))
-        still = 1 / (1 + 3 * motion) if recovered is None else (1 / (1 + 3 * motion) + home) / 2
+        # The state and not the features, which drop a position: its change is the speed to be shed.
+        pace = self._scales.pace
+        calm = 1 / (1 + 3 * np.abs(self._states - before) / pace)
+        still = np.mean(calm[:, np.isfinite(pace)], axis=1) ** 2
+        still = still if recovered is None else (still + home) / 2
         self._left -= 1
-        dones, infos = fell | ended | (self._left <= 0), [dict[str, Any]() for _ in self._simulators]
+        self._rest_left -= still > _AT_REST
+        dones, infos = (
+            fell | ended | (self._left <= 0) | (self._rest_left <= 0),
+            [dict[str, Any]() for _ in self._simulators],
+        )
         for index in np.flatnonzero(dones).tolist():
             last = self._observed(self._features[index])
             infos[index] = {"terminal_observation": last, "TimeLimit.truncated": not fell[index]}
-            self._begin(index, fell[index])
+            self._curriculum.tell(self._picked[index], fell[index])
+            self._begin(index)
         rewards = (~fell * (_ALIVE + _STILL * still)).astype(np.float32)
         return self._observed(self._features), rewards, dones, infos
 

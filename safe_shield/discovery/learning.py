@@ -12,7 +12,7 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 
 from safe_shield.discovery.drills import BOUND, Drills, Scales
-from safe_shield.discovery.starts import Starts, random_starts
+from safe_shield.discovery.starts import Starts
 from safe_shield.fitting.threads import one_thread
 from safe_shield.found import FoundController
 from safe_shield.simulation.explorer import is_continuous, usual_range
@@ -85,7 +85,7 @@ def train_backup(
 ) -> Trained:
     """Train for `steps`, or `seconds` if those end first, from scratch or from an `earlier` network."""
     system, began, done = dataclasses.replace(plants.system, simulator=None), time.perf_counter(), 0.0
-    scales = Scales.of(*(system.features_of(x.states) for x in (starts, random_starts(plants, 24, 250))))
+    scales = Scales.of(system, starts.states)
     rate, noise = _FURTHER if earlier else _FRESH
     homes = [index % len(plants.makers) for index in range(_ENVS)]
     with contextlib.ExitStack() as stack:

@@ -1,10 +1,12 @@
 """Growing the safe region toward recent hand-overs. Nothing here changes a shield."""
 
 import dataclasses
-from collections.abc import Sequence
+import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.expansion import Expansion
@@ -22,11 +24,13 @@ from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES
 from safe_shield.simulation.episodes import NEVER, Episodes
-from safe_shield.simulation.plants import Plants, actuator_variants
+from safe_shield.simulation.plants import Plants, variants_of
 from safe_shield.system import System
 from safe_shield.twin.model import difference
 
-_BEFORE, _BEYOND = 16, 3  # Steps of a lead-up that count, and for which its motion is carried on.
+# Steps of a lead-up that count, and for which its motion is carried on. They are few and hardly
+# blurred, since a gait can be lost in three steps of a stride and safe in all the others.
+_BEFORE, _BEYOND, _BLURS = 4, 3, (0.0, 0.1, 0.4)
 # Shares of a fit's training: for a network that goes on, and for one in place of an affine backup.
 _FURTHER, _FRESH = 0.25, 0.5
 _TRIES = 200  # Held-out states of each kind.
@@ -44,16 +48,28 @@ class Grown(NamedTuple):
 def around(
     system: System, lead_ups: Sequence[np.ndarray], count: int, rng: np.random.Generator
 ) -> Starts:
-    """Draw about `count` states along the lead-ups, and a few steps further along their motion."""
+    """Draw about `count` states from the lead-ups' ends, and a few steps further along their motion."""
     parts = []
     for index in rng.integers(len(lead_ups), size=count // _BEFORE):
         path = lead_ups[index][-_BEFORE:]
         moves = difference(path[1:], path[:-1]) if len(path) > 1 else 0 * path
         path = np.vstack([path, path[-1] + np.arange(1, _BEYOND + 1)[:, None] * moves[-1]])
-        parts.append(path + 0.5 * np.abs(moves).mean(axis=0) * rng.standard_normal(path.shape[1]))
+        blur = rng.choice(_BLURS) * np.abs(moves).mean(axis=0)
+        parts.append(path + blur * rng.standard_normal(path.shape[1]))
     states = np.concatenate(parts)
     alive = np.array([not system.has_failed(state, False) for state in states])
     return Starts.of_states(states[alive] if alive.any() else states)
+
+
+def passing(system: System, runs: Starts, lead_ups: Sequence[np.ndarray]) -> Starts:
+    """Return the stretches of some runs that pass nearest to the lead-ups' ends."""
+    seen, ends = system.features_of(runs.states), np.array([path[-1] for path in lead_ups])
+    spread = np.maximum(seen.std(axis=0), 1e-9)
+    nearest = [
+        np.argsort((((seen - end) / spread) ** 2).sum(axis=1))[:4] for end in system.features_of(ends)
+    ]
+    rows = np.ravel(nearest)[:, None] + np.arange(-_BEYOND + 1, _BEYOND + 1)
+    return runs.rows(rows.ravel().clip(0, len(seen) - 1))
 
 
 def _crashes(episodes: Episodes, closed: np.ndarray) -> int:
@@ -73,6 +89,7 @@ class Expanding:
         elsewhere: (n, state size) states that the present backup saves, which must not be forgotten.
         episodes: The size of the fit.
         given: The user's own p_t, if there is one.
+        exact: Whether the simulator is a twin with no error, which a backup need not look beyond.
     """
 
     system: System
@@ -82,26 +99,32 @@ class Expanding:
     elsewhere: np.ndarray
     episodes: int
     given: float | None
+    exact: bool
     policy: Policy | None
     seed: int
     n_jobs: int | None
     progress: Progress
 
-    def _plants(self, system: System, stage: int) -> Plants:
-        makers = [system.make_env, *actuator_variants(system)]
-        return Plants(system, makers, (self.seed, stage), self.n_jobs)
+    def _plants(self, system: System, stage: int, *, varied: bool = True) -> Plants:
+        return Plants(
+            system, [system.make_env, *self._variants * varied], (self.seed, stage), self.n_jobs
+        )
 
-    def _usual(self, plants: Plants, count: int, rng: np.random.Generator) -> Starts:
-        """Return about `count` of the states that mattered before."""
+    @functools.cached_property
+    def _variants(self) -> list[Callable[[], gym.Env]]:
+        return variants_of(self.system)
+
+    def _usual(self, plants: Plants, count: int, rng: np.random.Generator) -> list[Starts]:
+        """Return states that mattered before: in random runs, in the fit and, last, for any agent."""
         parts = [
             random_starts(plants, max(count // 60, 24), self.settings.data.horizon).sized(count // 3)
         ]
         if len(self.elsewhere):
             parts.append(Starts.of_states(self.elsewhere).drawn(count // 3, rng))
         if self.policy is not None:
-            runs = NOISES * max(count // 3000, 1)
+            runs = (0.0, *NOISES[:3]) * max(count // 3000, 1)
             parts.append(agent_starts(plants, self.policy, runs, 5).sized(count))
-        return Starts.join(parts)
+        return parts
 
     def _trained(self, rng: np.random.Generator) -> tuple[System, BackupRecord] | None:
         """Return the system with a backup that was trained further, if there can be one."""
@@ -113,11 +136,17 @@ class Expanding:
         self.progress("Training a backup", 0.0)
         if isinstance(system.recovered, FoundRecovered):
             system = dataclasses.replace(system, recovered=None)  # type: ignore[arg-type]
-        plants, share = self._plants(system, 1), _FURTHER if old.hidden else _FRESH
+        plants, share = (
+            self._plants(system, 1, varied=not self.exact),
+            _FURTHER if old.hidden else _FRESH,
+        )
         usual = self._usual(plants, 15_000, rng)
+        count = sum(len(part.states) for part in usual)
+        wanted = [around(system, self.lead_ups, 2000, rng)]
+        wanted += [passing(system, usual[-1], self.lead_ups)] if self.policy else []
         trained = train_backup(
             plants,
-            Starts.join([usual, around(system, self.lead_ups, len(usual.states) // 2, rng)]),
+            Starts.join([*usual, *(part.sized(count // len(wanted)) for part in wanted)]),
             int(share * rescue.backup_steps * self.settings.data.share**2),
             share * rescue.backup_budget,
             self.seed,
@@ -143,12 +172,13 @@ class Expanding:
             self.progress("Comparing", number / _ROUNDS)
             direct = starts[rng.integers(len(starts), size=_TRIALS // 3)]
             # One seed gives both the same starts and actions.
-            before, after = (
+            runs = [
                 Explorations(self._plants(each, 10 + number), self.settings.data, rng).run(
                     _TRIALS, direct
                 )
-                for each in (self.system, system)
-            )
+                for each in ([system] if system is self.system else [self.system, system])
+            ]
+            before, after = runs[0], runs[-1]
             safety = new.safety(system, after.states)
             earlier = _crashes(before, self.rules.safety(before.states) <= self.rules.threshold)
             now = _crashes(after, safety <= new.threshold)
@@ -166,13 +196,15 @@ class Expanding:
         rng, system, record = np.random.default_rng(self.seed), self.system, None
         trained = self._trained(rng)
         targets = around(system, self.lead_ups, 10 * _TRIES, rng).drawn(_TRIES, rng)
-        saved = [targets.share_saved(self._plants(system, 3))] * 2
+        judges = functools.partial(self._plants, stage=3, varied=not self.exact)
+        saved = [targets.share_saved(judges(system))] * 2
         if trained is not None:
-            usual = self._usual(self._plants(system, 4), _TRIES, rng).drawn(_TRIES, rng)
-            here, there = (each.share_saved(self._plants(trained[0], 3)) for each in (targets, usual))
-            if here + there > saved[0] + usual.share_saved(self._plants(system, 3)):
+            usual = Starts.join(self._usual(self._plants(system, 4), _TRIES, rng)).drawn(_TRIES, rng)
+            usual = usual._replace(plants=usual.plants * (not self.exact))
+            here, there = (each.share_saved(judges(trained[0])) for each in (targets, usual))
+            if here + there > saved[0] + usual.share_saved(judges(system)):
                 (system, record), saved[1] = trained, here
-        starts = np.vstack([self.elsewhere, around(system, self.lead_ups, 1000, rng).states])
+        starts = np.vstack([self.elsewhere, around(system, self.lead_ups, 600, rng).states])
         settings = self.settings.replace(candidates=1, budget=self.settings.data.budget / 2)
         fit = Fit(
             system, settings, self.seed, self.n_jobs, self.progress, focus=Focus(self.policy, starts)

@@ -28,6 +28,7 @@ import safe_shield as ss
 from safe_shield.agents import VecSharedShield, train
 from safe_shield.core.expansion import Expansion
 from safe_shield.discovery import complete
+from safe_shield.discovery.drills import Curriculum
 from safe_shield.fitting import expanding
 
 UNKNOWN = rail_system(controller=None, recovered=None)
@@ -219,6 +220,24 @@ def test_with_a_controller_of_ones_own_only_the_map_grows(blind_to_docker):
     result = shield.expand(n_jobs=1)
     assert result and not result.new_backup and result.opened[1] > result.opened[0], str(result)
     assert shield.system.controller is blind_to_docker.system.controller
+
+
+def test_the_region_grows_toward_the_state_that_was_refused(learned_rail):
+    *_, (observation, _, _, _, info) = run_episode(shielded_rail(learned_rail, look_ahead=True), PUSH)
+    place, speed = observation["cart"]
+    expected = [[place, speed], [place + 0.1 * (speed + 0.1), speed + 0.1]]
+    assert info["vetoed"]
+    np.testing.assert_allclose(learned_rail.adaptation.recent[-1][-2:], expected, atol=1e-6)
+
+
+def test_drills_dwell_on_starts_that_are_sometimes_saved():
+    rng, drawn = np.random.default_rng(0), np.zeros(3)
+    curriculum = Curriculum(300, rng)
+    for _ in range(6000):  # The first third never falls, and the last always does.
+        row = curriculum.draw(np.arange(300))
+        curriculum.tell(row, rng.random() < row // 100 / 2)
+        drawn[row // 100] += 1
+    assert drawn[1] > 1.7 * max(drawn[0], drawn[2])
 
 
 def test_training_expands_every_so_many_steps(rail, monkeypatch):
