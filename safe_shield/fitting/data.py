@@ -18,6 +18,7 @@ from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
 
 MIN_EPISODES = 100
+_USEFUL_EPISODES = 450  # Fewer cannot bound the crash rate by 2%, and leave little freedom.
 _ROUNDS = 6
 _LEGS = {True: 30, False: 3}  # Of a chain of resumed episodes, if states can be set and if not.
 _PILOTS, _PILOT_EPISODES = 4, 8
@@ -64,11 +65,14 @@ class Explorations:
         self.cost = self.count = self.blow_ups = 0  # Simulator steps, episodes and blow-ups so far.
         self.seconds = 0.0
 
-    def affordable_episodes(self) -> tuple[int, int]:
+    def affordable_episodes(self, spent: float = 0.0) -> tuple[int, int]:
         """Return the number of episodes for a fit, and the most that the budget allows.
 
         The first is set by counting steps, so it is the same on every machine. The clock only
         cuts it, in coarse steps, as far as a slow simulator needs.
+
+        Args:
+            spent: Seconds that finding a backup took. They count for as long as a useful map is left.
         """
         pilots = self.plants.set_aside(_PILOTS)
         if given := self.settings.episodes:
@@ -84,9 +88,12 @@ class Explorations:
         most_episodes, most_steps = _FULL_SIZE[self.plants.system.simulator is not None]
         most_steps *= 1 if self.plants.system.set_state else _REPLAY_ALLOWANCE
         episodes = max(int(min(most_episodes, most_steps / per_episode)), 1000)
-        most = int(2 * _SIMULATING_SHARE * self.settings.budget / (per_step * per_episode))
+        whole = 2 * _SIMULATING_SHARE * self.settings.budget / (per_step * per_episode)
+        most = int(whole * max(1 - spent / self.settings.budget, 1 / 3))
         while episodes > max(most, MIN_EPISODES):
             episodes = max(episodes * 7 // 10, MIN_EPISODES)
+        useful = min(int(whole) // 50 * 50, _USEFUL_EPISODES) if spent else 0
+        episodes, most = max(episodes, useful), max(most, useful)
         if most < MIN_EPISODES:
             warn(
                 f"a budget of {self.settings.budget:g} s allows {most} episodes of this simulator; "

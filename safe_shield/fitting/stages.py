@@ -72,10 +72,7 @@ class Fit:
             self.notes.append(
                 f"{dropped} of the actuator variants were dropped, since the backup fails on them."
             )
-        budget = max(settings.data.budget - spent, settings.data.budget / 3)
-        self.explorations = Explorations(
-            self.plants, dataclasses.replace(settings.data, budget=budget), self.rng
-        )
+        self.explorations, self._spent = Explorations(self.plants, settings.data, self.rng), spent
 
     def run(
         self,
@@ -148,7 +145,7 @@ class Fit:
     def count_episodes(self) -> int:
         """Return how many episodes to simulate in all."""
         given, rate = self.settings.data.episodes, self.settings.switch.max_crash_rate
-        usual, most = self.explorations.affordable_episodes()
+        usual, most = self.explorations.affordable_episodes(self._spent)
         needed = int(np.ceil(trials_needed(rate) / _THRESHOLD_SHARE)) + 1 if rate else 0
         if needed > most:
             raise ValueError(

@@ -10,11 +10,12 @@ from support import TINY, Rail, rail_system
 
 import safe_shield as ss
 from safe_shield.core.report import BackupRecord
+from safe_shield.discovery import backup
 from safe_shield.discovery.complete import _best_of
 from safe_shield.discovery.features import find_features
 from safe_shield.envs.balancing import make_cartpole
 from safe_shield.fitting.progress import progress_bar
-from safe_shield.simulation.plants import open_session
+from safe_shield.simulation.plants import Plants, open_session
 
 SMALL = TINY | {"episodes": 900, "training_steps": 600}
 
@@ -63,6 +64,35 @@ def test_one_line_shields_cartpole_and_all_of_it_comes_back_from_the_file(tmp_pa
         ["action"], {"features": features}
     )
     assert starts and actions.tolist() == [shield.system.controller(x) for x in shield.landmarks.states]
+
+
+class Lift(Rail):
+    """It starts in a fall with its motor off, so that it can rest only in another state."""
+
+    def reset(self, **keywords):
+        self.command = 0.0
+        return super().reset(**keywords | {"options": {"state": [0.0, -0.4]}})
+
+    def step(self, action):
+        self.applied.clear()
+        self.command = float(np.clip(action[0], -1, 1))
+        self.cart[1] += 0.1 * (2 * (self.command + 1) ** 2 - 1)
+        return super().step([0.0])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_with_no_time_to_evolve_a_backup_one_is_found_from_a_model(seed, monkeypatch):
+    def set_state(env, state):
+        env.cart[:], env.command = state[:2], state[2]
+
+    monkeypatch.setattr(backup, "CMA", None)
+    system = ss.System(Lift, get_state=lambda env: [*env.cart, env.command], set_state=set_state)
+    controller, _ = backup.find_backup(
+        Plants(system, [Lift], seed, 1), 50, 1e-3, 1, seed, lambda _: None
+    )
+    (plant := Lift()).reset(seed=0)
+    assert not any(plant.step(controller(system.read_state(plant)))[2] for _ in range(500))
+    assert abs(plant.cart[1]) < 0.01
 
 
 def test_a_state_that_can_be_neither_read_nor_set_is_observed_and_replayed(tmp_path):

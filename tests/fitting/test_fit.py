@@ -150,14 +150,16 @@ def test_a_controller_with_memory_is_reset_at_each_hand_over():
 
 
 def test_a_slow_simulator_gets_fewer_episodes(monkeypatch):
-    def planned(seconds_per_reading, **settings):
+    def planned(seconds_per_reading, spent=0.0, **settings):
         clock = iter(np.arange(1000) * seconds_per_reading)
-        fit = Fit(rail_system(), PRESETS["default"].replace(**settings), 0, 1, None)
+        fit = Fit(rail_system(), PRESETS["default"].replace(**settings), 0, 1, None, spent=spent)
         with monkeypatch.context() as patch:
             patch.setattr(time, "perf_counter", lambda: next(clock))
             return fit.count_episodes()
 
     assert planned(1e-4) == planned(1e-3) > planned(1.0) > planned(1.0, budget=40)
+    # A long search for a backup shrinks the map, but not below a useful size that the budget allows.
+    assert planned(1.0) > planned(1.0, spent=170) >= 450 == planned(3.0, spent=170)
     with pytest.warns(ss.ShieldWarning, match="will take longer"):
         assert planned(100.0) == 100
     with pytest.raises(ValueError, match="Raise budget"):
