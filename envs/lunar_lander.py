@@ -95,6 +95,7 @@ def _needs(state: np.ndarray) -> tuple[float, float]:
     """Return how much the main engine and the side engines are wanted, to level out and rise gently."""
     angle, sideways, climb, spin = state[2:6].tolist()
     tilt, lean = math.remainder(angle, math.tau), min(max(0.15 * sideways, -0.5), 0.5)
+    lean /= 1 + min(climb, 0) ** 2 / 2  # A fall needs all the thrust.
     return 0.5 - 2 * climb if abs(tilt) < 1.2 else -1.0, 10 * (tilt - lean) + 4 * spin
 
 
