@@ -180,13 +180,14 @@ def training(options: argparse.Namespace, runs: list[tuple[str, str, int, int]])
 
 def agents(options: argparse.Namespace) -> dict[str, Table]:
     fit_all(options, ["quadcopter"], seeds(options))
-    experiments = [
-        ("sac", "waypoint", 80_000),
-        ("ppo", "trajectory", 300_000),
-        ("ppo", "waypoint", 300_000),
-    ]
+    experiments = [("ppo", "trajectory", 300_000), ("ppo", "waypoint", 300_000)]
     runs = [(*each, seed) for each in experiments for seed in seeds(options)]
     return training(options, [("td3", "waypoint", 80_000, options.seed), *runs])
+
+
+def sac(options: argparse.Namespace) -> dict[str, Table]:
+    fit_all(options, ["quadcopter"], seeds(options))
+    return training(options, [("sac", "waypoint", 80_000, seed) for seed in seeds(options)])
 
 
 def _draw_room(options: argparse.Namespace) -> None:
@@ -251,6 +252,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "other-envs": other_envs,
         "resuming": resuming,
         "agents": agents,
+        "sac": sac,
         "room": room,
         "exported": exported,
         "baselines": baselines,

@@ -25,8 +25,8 @@ def one_line(env_id: str, **keywords: Any) -> Callable[[], ss.System]:
     return functools.partial(ss.System, functools.partial(gym.make, env_id, **keywords))
 
 
-def heavier_hopper() -> gym.Env:
-    env: Any = gym.make("Hopper-v5")
+def heavier_hopper(**keywords: Any) -> gym.Env:
+    env: Any = gym.make("Hopper-v5", **keywords)
     env.unwrapped.model.body_mass[1] *= 1.15
     return env
 
@@ -41,6 +41,7 @@ def lander(continuous: bool) -> OtherEnv:
     )
 
 
+_HOVER = "PyFlyt.gym_envs:PyFlyt/QuadX-Hover-v4"
 _CRAZYFLIE_PARTS = {
     "x": slice(0, 3),
     "v": slice(3, 6),
@@ -109,6 +110,19 @@ def crazyflie_system() -> ss.System:
         set_state=set_state,
         recovery_limit=200,
     )
+
+
+def hovering_drone(weight: float = 1.0) -> gym.Env:
+    """PyFlyt's quadrotor, with a share of its own mass."""
+
+    class Laden(gym.Wrapper):
+        def reset(self, **keywords: Any) -> Any:
+            result, world = self.env.reset(**keywords), self.unwrapped.env  # type: ignore[attr-defined]
+            drone = world.drones[0].Id  # Each reset builds a new one.
+            world.changeDynamics(drone, -1, mass=weight * world.getDynamicsInfo(drone, -1)[0])
+            return result
+
+    return Laden(gym.make(_HOVER))
 
 
 def highway(density: float = 1.0) -> gym.Env:
@@ -184,6 +198,13 @@ ENVS = {
     ),
     "lander-continuous": lander(True),
     "lander-discrete": lander(False),
+    "pyflyt": OtherEnv(
+        "PyFlyt",
+        one_line(_HOVER),
+        functools.partial(hovering_drone, 1.12),
+        lambda env: env.termination,
+        {},
+    ),
     "rotorpy": OtherEnv(
         "rotorpy",
         crazyflie_system,

@@ -8,7 +8,7 @@ from support import ROOT, Rail, rail_system
 
 @pytest.mark.parametrize(
     ("script", "sections", "pictures"),
-    [("reproduce_paper", 4, 6), ("benchmark_safety", 12, 4), ("benchmark_speed", 7, 0)],
+    [("reproduce_paper", 4, 6), ("benchmark_safety", 13, 5), ("benchmark_speed", 7, 0)],
 )
 def test_a_quick_run_writes_every_section(monkeypatch, tmp_path, script, sections, pictures):
     monkeypatch.syspath_prepend(ROOT / "scripts")

@@ -1,0 +1,194 @@
+"""Whether agents can do their tasks under the shield, on a changed plant. Each seed takes one core."""
+
+import argparse
+import functools
+import json
+import time
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium as gym
+import joblib
+from benchmark_envs import EPISODE_SEEDS, compared, is_installed, score
+from common import QUICK_FIT, Table, run_sections, seeds
+from other_envs import ENVS, heavier_hopper
+from shields import in_parallel
+from tasks import GOOD_GAIT, fly, lander_pilot, make_ppo, summary, train_gait
+
+import safe_shield as ss
+from safe_shield.agents import ShieldCallback
+from safe_shield.agents.training import supervised
+from safe_shield.envs import lunar_lander_system
+from safe_shield.fitting.threads import one_thread
+
+LANDER, HOPPER = "lander-continuous", "hopper"
+_EXPAND_EVERY = 70_000
+
+
+class Trial:
+    """One seed's agents and shields. They are kept in the results' folder, since sections share them."""
+
+    def __init__(self, options: argparse.Namespace, seed: int) -> None:
+        self.folder, self.quick, self.seed = Path(options.out), options.quick, seed
+
+    def size(self, usual: int) -> int:
+        return max(usual // 100, 2) if self.quick else usual
+
+    def episodes(self, count: int, skipped: int = 0) -> range:
+        first = EPISODE_SEEDS + 1000 * self.seed + skipped
+        return range(first, first + self.size(count))
+
+    def gait(self) -> Path:
+        if not (path := self.folder / f"gait_{self.seed}").exists():
+            train_gait(path, self.seed, 0 if self.quick else GOOD_GAIT)
+        return path
+
+    def shield(self, name: str, system: ss.System, agent: Any) -> tuple[ss.Shield, dict[str, Any]]:
+        """Return a shield as it was fitted around the agent, and the facts of that fit."""
+        path = self.folder / f"{name}_{self.seed}.shield"
+        if not (facts := path.with_suffix(".json")).exists():
+            size: dict[str, Any] = QUICK_FIT | {"episodes": 200} if self.quick else {}
+            began = time.perf_counter()
+            shield = ss.fit_shield(system, agent=agent, seed=self.seed, n_jobs=1, progress=False, **size)
+            shield.save(path)
+            verdict = shield.report and shield.report.verdict
+            facts.write_text(
+                json.dumps({"fit_seconds": time.perf_counter() - began, "verdict": verdict})
+            )
+        return ss.Shield.load(path, system), json.loads(facts.read_text())
+
+    def ready_lander(self) -> tuple[ss.Shield, dict[str, Any]]:
+        return self.shield("ready-lander", lunar_lander_system(), lander_pilot())
+
+    def hopper(self) -> tuple[ss.Shield, dict[str, Any]]:
+        return self.shield("hopper", ENVS[HOPPER].system(), self.gait())
+
+
+def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
+    other, ahead, count = ENVS[LANDER], shield.system.set_state is not None, trial.size(300)
+    bare, real = other.make_real(), other.make_real()
+    envs = {
+        "unshielded": bare,
+        "shielded": ss.SafetySupervisorWrapper(real, shield.copy(), look_ahead=ahead),
+    }
+    table = {
+        f"pilot, {name}": summary(
+            fly(env, lander_pilot(), trial.episodes(100), other.has_crashed), "landed", "earned"
+        )
+        for name, env in envs.items()
+    }
+    rows = (score(LANDER, each, trial.seed, count, ahead) for each in (shield, None))
+    return table | {"random actions": {"episodes": count} | compared(*rows), "fit": facts}
+
+
+def ready_lander(trial: Trial) -> Table:
+    return _landings(trial, *trial.ready_lander())
+
+
+def one_line_lander(trial: Trial) -> Table:
+    return _landings(trial, *trial.shield("one-line-lander", ENVS[LANDER].system(), lander_pilot()))
+
+
+def gait(trial: Trial) -> Table:
+    """Run a gait on the heavier Hopper for 10 episodes, expand once, and run it for 30 more."""
+    (shield, facts), agent, fell = trial.hopper(), trial.gait(), ENVS[HOPPER].has_crashed
+    env, later = (
+        ss.SafetySupervisorWrapper(heavier_hopper(), shield, look_ahead=True),
+        trial.episodes(30, 10),
+    )
+    flights = {
+        "in the simulator": fly(shield.system.make_env(), agent, later, fell),
+        "unshielded": fly(heavier_hopper(), agent, later, fell),
+        "first episodes": fly(env, agent, trial.episodes(10), fell),
+    }
+    began = time.perf_counter()
+    expansion = shield.expand(agent=agent, n_jobs=1, progress=False)
+    grown = {"fit_seconds": time.perf_counter() - began, "verdict": str(expansion)}
+    flights["expanded"] = fly(env, agent, later, fell)
+    shield.save(trial.folder / f"expanded_{trial.seed}.shield")
+    table = {name: summary(each, "earned") for name, each in flights.items()}
+    return table | {"fit": facts, "expansion": grown}
+
+
+def _from_scratch(
+    trial: Trial,
+    name: str,
+    make_env: Callable[[], gym.Env],
+    shield: ss.Shield,
+    steps: int,
+    penalty: float = 0.0,
+    expand_every: int | None = None,
+) -> Table:
+    table, measures = {}, ("earned", "distance" if name == HOPPER else "landed")
+    for rule, each in {"unshielded": None, "shielded": shield}.items():
+        guard = functools.partial(supervised, system=shield.system, shield=each, look_ahead=True)
+        began, callback = (
+            time.perf_counter(),
+            ShieldCallback(each, expand_every=expand_every if each else None),
+        )
+        model = make_ppo(lambda: guard(make_env(), penalty=penalty), trial.seed, legged=name == HOPPER)  # noqa: B023
+        with one_thread(), joblib.parallel_config("sequential"):
+            model.learn(trial.size(steps), callback)
+        totals, seconds = callback.record.totals, time.perf_counter() - began
+        flights = fly(
+            guard(make_env(), adapt=False), model, trial.episodes(30, 500), ENVS[name].has_crashed
+        )
+        table[rule] = {
+            "training_crashes": totals["crashes"] + totals["timeouts"],
+            "training_stops": totals["interventions"],
+            "training_seconds": seconds,
+            "expansions": each and each.expansions,
+        } | summary(flights, *measures)
+    return table
+
+
+def hopper_training(trial: Trial) -> Table:
+    """PPO from scratch, paid hardly at all for standing, under the shield of the gait's fit."""
+    make_env = functools.partial(heavier_hopper, healthy_reward=0.1)
+    return _from_scratch(trial, HOPPER, make_env, trial.hopper()[0], 200_000)
+
+
+def hopper_expanding(trial: Trial) -> Table:
+    """The same with Hopper's usual reward, and a safe region that grows."""
+    every = trial.size(_EXPAND_EVERY)
+    return _from_scratch(trial, HOPPER, heavier_hopper, trial.hopper()[0], 200_000, expand_every=every)
+
+
+def lander_training(trial: Trial) -> Table:
+    """PPO from scratch. A hand-over costs what the env takes for a crash, or it would be a way out."""
+    shield, make_env = trial.ready_lander()[0], ENVS[LANDER].make_real
+    return _from_scratch(trial, LANDER, make_env, shield, 500_000, penalty=100.0)
+
+
+SECTIONS: dict[str, tuple[str, Callable[[Trial], Table]]] = {
+    "ready-lander": (LANDER, ready_lander),
+    "one-line-lander": (LANDER, one_line_lander),
+    "gait": (HOPPER, gait),
+    "hopper-training": (HOPPER, hopper_training),
+    "hopper-expanding": (HOPPER, hopper_expanding),
+    "lander-training": (LANDER, lander_training),
+}
+
+
+def _run(options: argparse.Namespace, name: str, seed: int) -> Table:
+    if not ((path := options.out / f"{name}_{seed}.rows.json").exists() and options.reuse):
+        with warnings.catch_warnings(action="ignore"):  # The verdicts have ours.
+            path.write_text(json.dumps(SECTIONS[name][1](Trial(options, seed))))
+    return json.loads(path.read_text())
+
+
+def section(name: str, options: argparse.Namespace) -> dict[str, Table]:
+    if not is_installed(SECTIONS[name][0]):
+        return {}
+    tables = in_parallel(options, _run, [(options, name, seed) for seed in seeds(options)])
+    return {f"{name}, seed {seed}": table for seed, table in zip(seeds(options), tables, strict=True)}
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    run_sections(__doc__, "tasks", {name: functools.partial(section, name) for name in SECTIONS}, argv)
+
+
+if __name__ == "__main__":
+    main()
