@@ -117,6 +117,6 @@ class Labels:
         layers = tuned(mapping, features[taught], safe[taught], _TRAINING_STEPS, rng).layers
         scale = NetworkMapping(layers, mapping.scaling, 0.0)
         safest = np.maximum.reduceat(scale.project(features[tests])[:, 0], firsts)
-        # The failures that it cleared are not among these, so by them alone the level would keep sinking.
+        # The failures that it cleared are not among these, so by these the level would only sink.
         level = max(clear_level(safest), -math.log(_MISS_RATE) / LOG_ODDS_SCALE)
         return Labels(rows, self.batches, 0, Screen(scale, level))
