@@ -14,17 +14,14 @@ from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
 from safe_shield.core.tuning import tuned
 from safe_shield.errors import is_finite
 from safe_shield.system import System
-from safe_shield.twin.dynamics import STRIDE
 
-_KEPT = (25_000, 45_000)  # States of failed rollouts, and of others: the latest.
-_FEWEST_FAILURES = 20  # Held-out rollouts. The tail of fewer cannot be estimated.
-_MISS_RATE = (
-    1e-3  # The share of the failing rollouts that may be taken for clear, at any of their states.
-)
+_KEPT = (20_000, 45_000)  # States of failed rollouts, and of others: the latest.
+_FEWEST_FAILURES = 20  # Held-out ones. The tail of fewer cannot be estimated.
+_MISS_RATE = 1e-3  # The share of the failing actions that may be taken for clear.
 _TAIL = 0.3  # The share of the held-out failures, the safest-looking, to which the tail is fitted.
 _TRAINING_STEPS = 1000  # With more, it grows sure of states that it has never seen.
 _ENOUGH_FRESH = 8000  # Rows.
-# Shares of the way along a success at which states are kept. Early ones can spare the most steps.
+# Shares of the way along a rescue at which states are kept. The early ones are most like an agent's.
 _SAMPLED = np.linspace(0, 1, 8, endpoint=False) ** 1.5
 
 
@@ -40,13 +37,9 @@ class Rollout(NamedTuple):
     real: bool = False
 
     @classmethod
-    def of(cls, path: np.ndarray, recovered: bool) -> "Rollout":
-        """Keep those states of a failure that a screen would be asked about, and a few of a success."""
-        asked = path[::STRIDE]
-        return cls(
-            asked[np.unique((len(asked) * _SAMPLED).astype(int))] if recovered else asked.copy(),
-            recovered,
-        )
+    def of(cls, path: np.ndarray, recovered: bool, *, real: bool = False) -> "Rollout":
+        """Keep a few states of a path, its first among them."""
+        return cls(path[(len(path) * _SAMPLED).astype(int)], recovered, real)
 
 
 class Screen(NamedTuple):
@@ -75,8 +68,7 @@ class Labels:
     """What the rollouts on one twin, with one backup, have found.
 
     Attributes:
-        rows: Features, then whether the backup recovered, then 0 for a row to train on. The rows of
-            one held-out rollout share a number, which their neighbours have not.
+        rows: Features, then whether the backup recovered, then whether the row is held out.
         batches, fresh: The episodes, or pieces of them, that they came in; and the rows since training.
     """
 
@@ -86,11 +78,11 @@ class Labels:
     screen: Screen | None = None
 
     def plus(self, system: System, rollouts: Sequence[Rollout]) -> "Labels":
-        """Add a batch. Every third one is held out."""
-        numbers = (np.arange(len(rollouts)) % 1000 + 1) * (self.batches % 3 == 2)
-        marks = np.column_stack([[each.recovered for each in rollouts], numbers])
-        marks = np.repeat(marks, [len(each.states) for each in rollouts], axis=0)
-        states = np.concatenate([each.states for each in rollouts])
+        """Add a batch. Every third is held out, with only the states that a screen is asked about."""
+        held_out = self.batches % 3 == 2
+        parts = [each.states[: 1 if held_out else None] for each in rollouts]
+        marks = np.repeat([(each.recovered, held_out) for each in rollouts], [*map(len, parts)], axis=0)
+        states = np.concatenate(parts)
         finite = np.isfinite(states).all(axis=1)
         new = np.column_stack([system.features_of(states[finite]), marks[finite]])
         new = new[np.isfinite(new).all(axis=1)].astype(np.float32)
@@ -106,17 +98,16 @@ class Labels:
             return self
         kinds = [np.flatnonzero(self.rows[:, -2] == kind)[-most:] for kind, most in enumerate(_KEPT)]
         rows = self.rows[np.sort(np.concatenate(kinds))]
-        features, safe, numbers = rows[:, :-2].astype(np.float64), rows[:, -2], rows[:, -1]
+        features, safe, held_out = rows[:, :-2].astype(np.float64), rows[:, -2], rows[:, -1] > 0
         low, high = mapping.scaling[:2]
         known = ((features >= low) & (features <= high)).all(axis=1)
-        tests, taught = known & (numbers > 0) & (safe == 0), known & (numbers == 0)
-        firsts = np.flatnonzero(np.diff(np.cumsum(np.diff(numbers, prepend=0) != 0)[tests], prepend=-1))
-        if len(firsts) < _FEWEST_FAILURES or not taught.any():
+        tests, taught = known & held_out & (safe == 0), known & ~held_out
+        if tests.sum() < _FEWEST_FAILURES or not taught.any():
             return dataclasses.replace(self, rows=rows)
         rng = np.random.default_rng((seed, self.batches))
         layers = tuned(mapping, features[taught], safe[taught], _TRAINING_STEPS, rng).layers
         scale = NetworkMapping(layers, mapping.scaling, 0.0)
-        safest = np.maximum.reduceat(scale.project(features[tests])[:, 0], firsts)
+        failures = scale.project(features[tests])[:, 0]
         # The failures that it cleared are not among these, so by these the level would only sink.
-        level = max(clear_level(safest), -math.log(_MISS_RATE) / LOG_ODDS_SCALE)
+        level = max(clear_level(failures), -math.log(_MISS_RATE) / LOG_ODDS_SCALE)
         return Labels(rows, self.batches, 0, Screen(scale, level))

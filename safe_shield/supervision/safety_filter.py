@@ -4,7 +4,6 @@ The map settles the clear cases, and a rollout on the twin the rest. Where there
 the map decides.
 """
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -83,10 +82,9 @@ def judge(
         return Verdict(False, False, expected, expected[None] if outcome == CRASHED else None)
     motion, late, held = difference(expected, state), state, commands
     begins = state + estimate.hold * motion
-    clears = functools.partial(rules.screen.clears, rules.system) if rules.screen and not audit else None
-    if clears and clears(begins):
+    if not audit and rules.screen and rules.screen.clears(rules.system, begins):
         return Verdict(True, True, expected)
-    if not (audit or clears) and min(rules.score(state), ahead) > levels.gate:
+    if not (audit or rules.screen) and min(rules.score(state), ahead) > levels.gate:
         return Verdict(True, False, expected)
     if margin := estimate.hold - 1:
         harm = rules.downhill(state, motion, estimate.error)
@@ -96,7 +94,7 @@ def judge(
     try:
         glances = [_GLANCE] * (hopeful and steps > 2 * _GLANCE)
         for most in [*glances, steps - sum(glances)] if steps else ():
-            outcome, path = predictor.fly(late, held, most, until, clears)
+            outcome, path = predictor.fly(late, held, most, until)
             rescue = path[1 + len(held) - estimate.model.lead :]
             ended = outcome != TIMEOUT or len(rescue) >= rules.system.recovery_limit
             if ended or (hopeful and rules.watch(path[-1]) > levels.threshold):

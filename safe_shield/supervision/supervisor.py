@@ -447,7 +447,7 @@ class Supervisor:
         steps, trajectory = self._trail.cut(start, outcome == RECOVERED), np.array(self._attempt.states)
         self._recovery_steps += 0.2 * (len(trajectory) - self._recovery_steps)
         if outcome != RECOVERED and self._handover.foreseen and self._rules.screen and self.adapt:
-            self._labels.append(Rollout.of(trajectory, False)._replace(real=True))
+            self._labels.append(Rollout.of(trajectory, False, real=True))
         self._send(self._handover._replace(outcome=outcome, trajectory=trajectory, steps=steps))
         return OUTCOMES[outcome]
 

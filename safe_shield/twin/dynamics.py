@@ -5,7 +5,6 @@ import math
 import os
 import time
 import weakref
-from collections.abc import Callable
 from typing import Any, Protocol
 
 import gymnasium as gym
@@ -20,8 +19,6 @@ from safe_shield.twin.commands import Codec
 from safe_shield.twin.model import Model, actuate, correct
 from safe_shield.twin.physics import build
 from safe_shield.twin.quiet import QuietGenerator
-
-STRIDE = 3  # Steps. Neighbouring states are alike, and each question takes time.
 
 
 class OutOfTime(Exception):
@@ -56,7 +53,6 @@ class EnvDynamics:
 
     Attributes:
         until: The `time.perf_counter()` from which it raises `OutOfTime` in place of calling the env.
-        is_clear: Asked of every `STRIDE`th state of a rescue, which it can end as recovered.
         noisy: Whether the simulator keeps its own noise.
     """
 
@@ -64,7 +60,6 @@ class EnvDynamics:
         self.system, self.env, self.until = system.with_own_controller(), env, math.inf
         self._view = PlantView(system, find_layer(env, system.backup_layer))
         self._codec, self._ended = Codec(self._view.plant.action_space), False
-        self.is_clear: Callable[[np.ndarray], bool] | None = None
         self.noisy = False
         self._set_state: Any = system.set_state
         self._noise = env.unwrapped.np_random = QuietGenerator()
@@ -105,9 +100,6 @@ class EnvDynamics:
             state, crashed, finished = self._step(model, state, output, disturbance[step - given :][:1])
             attempt.arrive(state, crashed, finished)
             if crashed or attempt.settled:
-                break
-            if self.is_clear and (step + 1 - given) % STRIDE == 0 and self.is_clear(state):
-                attempt.outcome = RECOVERED
                 break
         return attempt.outcome, np.array(path + attempt.states[1:] if glance else path)
 

@@ -3,7 +3,6 @@
 import contextlib
 import threading
 import time
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -48,19 +47,11 @@ class Predictor:
             return self.translator.command(action, backups)
 
     def fly(
-        self,
-        state: np.ndarray,
-        commands: np.ndarray,
-        steps: int,
-        until: float,
-        is_clear: Callable[[np.ndarray], bool] | None = None,
+        self, state: np.ndarray, commands: np.ndarray, steps: int, until: float
     ) -> tuple[int, np.ndarray]:
         """Apply `commands`, of which `model.lead` came before, and then up to `steps` of the backup.
 
         Returns the outcome and all the states, as `Dynamics.fly` does with a glance.
-
-        Args:
-            is_clear: On a stepped simulator, a state of which it holds ends the rescue as recovered.
 
         Raises:
             OutOfTime: `time.perf_counter()` has reached `until`.
@@ -72,7 +63,7 @@ class Predictor:
         try:
             if not self._stepped and steps:  # A batched simulator cannot be stopped halfway.
                 steps = max(int(min(steps, left / self.estimate.step_seconds)), 1)
-            self._simulator.stepped.until, self._simulator.stepped.is_clear = until, is_clear
+            self._simulator.stepped.until = until
             with self._guard:
                 return self._simulator.dynamics.fly(model, state, commands, model.lead, steps > 0, steps)
         finally:
