@@ -53,7 +53,8 @@ def make_agent(algorithm: str, env: Any, *, seed: int = 0, **settings: Any) -> B
         shape = env.action_space.shape
         chosen["action_noise"] = NormalActionNoise(np.zeros(shape), np.full(shape, 0.15))
     several = isinstance(env.observation_space, gym.spaces.Dict)
-    if algorithm == "sac" and not several:  # Its buffer for a Dict has no returns over several steps.
+    own_buffer = several or settings.keys() & {"replay_buffer_class", "optimize_memory_usage"}
+    if algorithm == "sac" and not own_buffer:  # Only the usual one has returns over several steps.
         chosen["n_steps"] = 3  # With one, SAC learns markedly more slowly under a shield.
     policy = "MultiInputPolicy" if several else "MlpPolicy"
     return ALGORITHMS[algorithm](policy, env, seed=seed, **(chosen | settings))

@@ -395,7 +395,7 @@ class Shield:
             if event.alarm is not None and learner.twin.doubt(event.alarm):
                 warn(CHANGED)
             if event.steps is not None:
-                learner.twin.add(event.steps)
+                learner.hear(event.steps)
             if event.rollouts:
                 learner.rollouts.append(event.rollouts)
             if event.outcome is not None and not event.foreseen and learner.twin.trusted:
@@ -668,6 +668,7 @@ class Shield:
                 self.settings,
                 lead_ups,
                 self.learner.elsewhere,
+                [[*self.learner.openings], [*self.learner.sequels]],
                 self.report.simulated_episodes,
                 self.given_threshold,
                 exact,

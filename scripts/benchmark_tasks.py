@@ -12,6 +12,7 @@ from typing import Any
 import gymnasium as gym
 import joblib
 from benchmark_envs import EPISODE_SEEDS, compared, is_installed, score
+from clip import poses, save_clip
 from common import QUICK_FIT, Table, run_sections, seeds
 from other_envs import ENVS, heavier_hopper
 from shields import in_parallel
@@ -92,7 +93,10 @@ def one_line_lander(trial: Trial) -> Table:
 
 
 def gait(trial: Trial) -> Table:
-    """Run a gait on the heavier Hopper for 10 episodes, expand once, and run it for 30 more."""
+    """Run a gait on the heavier Hopper for 10 episodes, expand once, and run it for 30 more.
+
+    The first of those in which it falls with no shield, and not with one, is kept as a clip.
+    """
     (shield, facts), agent, fell = trial.hopper(), trial.gait(), ENVS[HOPPER].has_crashed
     env, later = (
         ss.SafetySupervisorWrapper(heavier_hopper(), shield, look_ahead=True),
@@ -108,6 +112,11 @@ def gait(trial: Trial) -> Table:
     grown = {"fit_seconds": time.perf_counter() - began, "verdict": str(expansion)}
     flights["expanded"] = fly(env, agent, later, fell)
     shield.save(trial.folder / f"expanded_{trial.seed}.shield")
+    pairs = zip(later, flights["unshielded"], flights["expanded"], strict=True)
+    if caught := [seed for seed, bare, guarded in pairs if bare.crashed and not guarded.crashed]:
+        runs = {"No shield": None, "Shielded": shield}
+        shown = {title: poses(heavier_hopper(), each, agent, caught[0]) for title, each in runs.items()}
+        save_clip(trial.folder / f"gait_{trial.seed}.gif", shown, env.get_wrapper_attr("dt"))
     table = {name: summary(each, "earned") for name, each in flights.items()}
     return table | {"fit": facts, "expansion": grown}
 

@@ -3,7 +3,7 @@
 import dataclasses
 from collections import deque
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,8 +11,10 @@ from safe_shield.core.map import SafetyMap
 from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import ENOUGH_EPISODES, Revision, revise, starts_are_new
 from safe_shield.core.screen import Labels, Rollout
+from safe_shield.found import FoundController
 from safe_shield.settings import Settings
 from safe_shield.twin.estimate import Estimate
+from safe_shield.twin.memory import Stretch
 from safe_shield.twin.model import difference, relative, spread
 from safe_shield.twin.twin import BACKLOG, Twin
 
@@ -38,6 +40,8 @@ class Learner:
         handovers: Those that the map decided, and not the look-ahead, while the twin was trusted.
         considered: The epoch and the windows of the last fit for which a revision was considered.
         rollouts: The look-ahead's results that have yet to join the `labels`. Any thread may add some.
+        openings, sequels: The agent's latest (n, state size) real states, from the start of an episode
+            and from later on. A found backup must not forget them when it is trained further.
     """
 
     twin: Twin
@@ -49,6 +53,15 @@ class Learner:
     considered: tuple[int, int] | None = None
     labels: Labels = _NO_LABELS
     rollouts: deque[Sequence[Rollout]] = dataclasses.field(default_factory=lambda: deque(maxlen=BACKLOG))
+    openings: deque[np.ndarray] = dataclasses.field(default_factory=lambda: deque(maxlen=20))
+    sequels: deque[np.ndarray] = dataclasses.field(default_factory=lambda: deque(maxlen=60))
+
+    def hear(self, stretch: Stretch) -> None:
+        """Keep real steps, for the twin and for an expansion."""
+        self.twin.add(stretch)
+        if stretch.agent_steps and isinstance(self.twin.system.controller, FoundController):
+            states = np.array(stretch.states[stretch.known : stretch.known + stretch.agent_steps])
+            (self.openings if stretch.start else self.sequels).append(states)
 
     @property
     def standing(self) -> Revised | None:
@@ -147,6 +160,5 @@ class Learner:
     def copy(self) -> "Learner":
         """Return a learner that goes its own way from here."""
         revised = self.revised and self.revised._replace(map=self.revised.map.copy())
-        return dataclasses.replace(
-            self, twin=self.twin.copy(), revised=revised, rollouts=self.rollouts.copy()
-        )
+        queues: Any = {name: getattr(self, name).copy() for name in ("rollouts", "openings", "sequels")}
+        return dataclasses.replace(self, twin=self.twin.copy(), revised=revised, **queues)

@@ -37,6 +37,10 @@ class Scales(NamedTuple):
         deviation = np.where(deviation > 1e-9, deviation, 1.0)
         return cls(features.mean(axis=0), deviation, np.where(pace > 1e-9, pace, np.inf))
 
+    def observed(self, features: np.ndarray) -> np.ndarray:
+        """Return features as the network is shown them."""
+        return np.clip((features - self.mean) / self.deviation, -BOUND, BOUND).astype(np.float32)
+
 
 class Curriculum:
     """Draws most starts where drills sometimes fall and sometimes do not, since there they learn."""
@@ -88,10 +92,6 @@ class Drills(VecEnv):
         )
         super().__init__(count, gym.spaces.Box(-BOUND, BOUND, (size,)), actions)
 
-    def _observed(self, features: np.ndarray) -> np.ndarray:
-        scales = self._scales
-        return np.clip((features - scales.mean) / scales.deviation, -BOUND, BOUND).astype(np.float32)
-
     def _see(self, index: int, state: np.ndarray) -> None:
         self._states[index] = state
         self._features[index] = state if self._system.features is None else self._system.features(state)
@@ -104,7 +104,7 @@ class Drills(VecEnv):
     def reset(self) -> np.ndarray:
         for index in range(self.num_envs):
             self._begin(index)
-        return self._observed(self._features)
+        return self._scales.observed(self._features)
 
     def step_async(self, actions: np.ndarray) -> None:
         space = self._space
@@ -134,12 +134,12 @@ class Drills(VecEnv):
             [dict[str, Any]() for _ in self._simulators],
         )
         for index in np.flatnonzero(dones).tolist():
-            last = self._observed(self._features[index])
+            last = self._scales.observed(self._features[index])
             infos[index] = {"terminal_observation": last, "TimeLimit.truncated": not fell[index]}
             self._curriculum.tell(self._picked[index], fell[index])
             self._begin(index)
         rewards = (~fell * (_ALIVE + _STILL * still)).astype(np.float32)
-        return self._observed(self._features), rewards, dones, infos
+        return self._scales.observed(self._features), rewards, dones, infos
 
     # A `VecEnv` must have these. The simulators belong to the caller, and show nothing.
 

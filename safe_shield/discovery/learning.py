@@ -23,6 +23,7 @@ _ENVS, _ROLLOUT, _WIDTHS = 32, 128, [96, 96]
 # The learning rate and the logarithm of the actions' noise: from scratch, and for a trained backup.
 _FRESH, _FURTHER = (1e-3, -0.7), (4e-4, -1.4)
 _WARM_UP = 0.08  # Share of further training in which only the critic learns, since it starts anew.
+_PULL = 1.0  # Weight of the squared change of its actions, where an earlier backup succeeded.
 
 
 class Trained(NamedTuple):
@@ -74,6 +75,23 @@ def _take_over(model: PPO, backup: FoundController, scales: Scales, space: Any) 
         layer.bias.data.copy_(torch.from_numpy(values[-1]))
 
 
+def _hold_to_its_ways(model: PPO, observations: np.ndarray, rng: np.random.Generator) -> None:
+    """Add to each update a pull toward what the actor does now, in these observations.
+
+    From a lost state it pays to run on and fall late. Unchecked, that habit spreads to the others.
+    """
+    actor = torch.nn.Sequential(model.policy.mlp_extractor.policy_net, model.policy.action_net)
+    inputs = torch.from_numpy(observations)
+    outputs = actor(inputs).detach()
+
+    def pull(*_: Any) -> None:
+        rows = torch.from_numpy(rng.integers(len(inputs), size=256))
+        if (loss := _PULL * (actor(inputs[rows]) - outputs[rows]).square().sum(1).mean()).requires_grad:
+            loss.backward()
+
+    model.policy.optimizer.register_step_pre_hook(pull)
+
+
 def train_backup(
     plants: Plants,
     starts: Starts,
@@ -82,8 +100,13 @@ def train_backup(
     seed: int,
     progress: Callable[[float], None],
     earlier: FoundController | None = None,
+    rescued: np.ndarray | None = None,
 ) -> Trained:
-    """Train for `steps`, or `seconds` if those end first, from scratch or from an `earlier` network."""
+    """Train for `steps`, or `seconds` if those end first, from scratch or from an `earlier` network.
+
+    Args:
+        rescued: (n, state size) states along the earlier one's successes, where it should stay as it is.
+    """
     system, began, done = dataclasses.replace(plants.system, simulator=None), time.perf_counter(), 0.0
     scales = Scales.of(system, starts.states)
     rate, noise = _FURTHER if earlier else _FRESH
@@ -112,6 +135,9 @@ def train_backup(
         model.set_logger(Logger(None, []))
         if earlier:
             _take_over(model, earlier, scales, space)
+            if rescued is not None and len(rescued):
+                seen = scales.observed(system.features_of(rescued))
+                _hold_to_its_ways(model, seen, np.random.default_rng(seed))
         while done < 1:
             progress(done)
             for layer in _actor(model):

@@ -25,6 +25,7 @@ _PER_ENTRY = ("error", "scale")
 _IN_PAIRS = ("tolerance", "familiar")
 _SCALARS = ("epoch", "roughness", "hold", "step_seconds", "rollout_seconds")
 _LEAD_UPS = ("lessons.failures", "lessons.successes")
+_VISITED = ("openings", "sequels")
 _BELIEFS = ("prior", "support", "evidence", "feedback", "fused")
 _LEAD_OF_VERSION_2 = 12
 
@@ -109,6 +110,8 @@ def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
         arrays |= {f"fitted.{name}": getattr(fitted.beliefs, name) for name in _BELIEFS}
         if isinstance(fitted.mapping, NetworkMapping):
             arrays |= network_arrays("fitted.network", fitted.mapping)
+    for name in _VISITED:
+        arrays |= pack_paths(name, getattr(learner, name), size)
     labels, screen = learner.labels, learner.labels.screen
     arrays |= {"labels.rows": labels.rows} | (network_arrays("screen", screen.mapping) if screen else {})
     return {
@@ -205,6 +208,8 @@ def restore_twin(shield: Any, saved: dict[str, Any] | None, arrays: Arrays) -> N
     for name, lead_ups in zip(_LEAD_UPS, shield.adaptation.lead_ups, strict=True):
         lead_ups.extend(unpack_paths(name, arrays, size))
     shield.learner.handovers = saved["handovers"]
+    for name in _VISITED * ("openings.rows" in arrays):  # From version 5 on.
+        getattr(shield.learner, name).extend(unpack_paths(name, arrays, size))
     if labels := saved.get("labels"):  # From version 4 on.
         level, rows = labels["level"], arrays["labels.rows"]
         if len(rows):

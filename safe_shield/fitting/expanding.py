@@ -25,6 +25,7 @@ from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES
 from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.plants import Plants, variants_of
+from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.system import System
 from safe_shield.twin.model import difference
 
@@ -33,7 +34,8 @@ from safe_shield.twin.model import difference
 _BEFORE, _BEYOND, _BLURS = 4, 3, (0.0, 0.1, 0.4)
 # Shares of a fit's training: for a network that goes on, and for one in place of an affine backup.
 _FURTHER, _FRESH = 0.25, 0.5
-_TRIES = 200  # Held-out states of each kind.
+_TRIES = 200  # States of each kind, on which two backups are compared.
+_MOST_FORGOTTEN = 0.02  # Of any kind. Two backups that are as good differ by so much.
 _TRIALS, _ROUNDS = 300, 3  # Held-out episodes, and how often p_t may be raised and tried on new ones.
 
 
@@ -87,6 +89,7 @@ class Expanding:
         rules: What decides now.
         lead_ups: The (k, state size) states before each recent hand-over.
         elsewhere: (n, state size) states that the present backup saves, which must not be forgotten.
+        visited: Runs of the agent's real states, in groups of which each must stay as well saved.
         episodes: The size of the fit.
         given: The user's own p_t, if there is one.
         exact: Whether the simulator is a twin with no error, which a backup need not look beyond.
@@ -97,6 +100,7 @@ class Expanding:
     settings: Settings
     lead_ups: Sequence[np.ndarray]
     elsewhere: np.ndarray
+    visited: Sequence[Sequence[np.ndarray]]
     episodes: int
     given: float | None
     exact: bool
@@ -114,13 +118,26 @@ class Expanding:
     def _variants(self) -> list[Callable[[], gym.Env]]:
         return variants_of(self.system)
 
+    @functools.cached_property
+    def _visited(self) -> list[Starts]:
+        groups = [np.concatenate(runs) for runs in self.visited if runs]
+        groups = [states[np.isfinite(states).all(axis=1)] for states in groups]
+        return [Starts.of_states(states) for states in groups if len(states)]
+
+    def _rescued(self, starts: Starts) -> np.ndarray:
+        """Return the states along those of the present backup's rescues that succeed."""
+        outcomes, _, paths = self._plants(self.system, 5).recover(starts.states, starts.plants, True)
+        good = [path for path, outcome in zip(paths, outcomes, strict=True) if outcome == RECOVERED]
+        return np.concatenate([starts.states[:0], *good])
+
     def _usual(self, plants: Plants, count: int, rng: np.random.Generator) -> list[Starts]:
-        """Return states that mattered before: in random runs, in the fit and, last, for any agent."""
+        """Return states that mattered before: in random runs, the fit, real runs, and last any agent's."""
         parts = [
             random_starts(plants, max(count // 60, 24), self.settings.data.horizon).sized(count // 3)
         ]
         if len(self.elsewhere):
             parts.append(Starts.of_states(self.elsewhere).drawn(count // 3, rng))
+        parts += [group.sized(count // 3) for group in self._visited]
         if self.policy is not None:
             runs = (0.0, *NOISES[:3]) * max(count // 3000, 1)
             parts.append(agent_starts(plants, self.policy, runs, 5).sized(count))
@@ -152,6 +169,7 @@ class Expanding:
             self.seed,
             lambda done: self.progress("Training a backup", done),
             old if old.hidden else None,
+            self._rescued(Starts.join(usual).drawn(2 * _TRIES, rng)) if old.hidden else None,
         )
         system = dataclasses.replace(system, controller=trained.controller)
         try:
@@ -164,6 +182,10 @@ class Expanding:
         except BadSystemError:
             return None
         return dataclasses.replace(system, recovered=recovered), record
+
+    def _share_saved(self, system: System, starts: Starts) -> float:
+        plants = self._plants(system, 3, varied=not self.exact)
+        return starts._replace(plants=starts.plants % len(plants.makers)).share_saved(plants)
 
     def _compared(self, system: System, new: Fitted, starts: np.ndarray) -> tuple[Fitted, int, int]:
         """Return the new map, with a higher p_t if it needs one, and the crashes before and after."""
@@ -196,13 +218,14 @@ class Expanding:
         rng, system, record = np.random.default_rng(self.seed), self.system, None
         trained = self._trained(rng)
         targets = around(system, self.lead_ups, 10 * _TRIES, rng).drawn(_TRIES, rng)
-        judges = functools.partial(self._plants, stage=3, varied=not self.exact)
-        saved = [targets.share_saved(judges(system))] * 2
-        if trained is not None:
-            usual = Starts.join(self._usual(self._plants(system, 4), _TRIES, rng)).drawn(_TRIES, rng)
-            usual = usual._replace(plants=usual.plants * (not self.exact))
-            here, there = (each.share_saved(judges(trained[0])) for each in (targets, usual))
-            if here + there > saved[0] + usual.share_saved(judges(system)):
+        saved = [self._share_saved(system, targets)] * 2
+        if trained is not None and (here := self._share_saved(trained[0], targets)) > saved[0]:
+            usual = Starts.join(self._usual(self._plants(system, 4), _TRIES, rng))
+            # One lost phase near the start stops every episode, however many later ones are won.
+            if all(
+                self._share_saved(trained[0], each) >= self._share_saved(system, each) - _MOST_FORGOTTEN
+                for each in [group.drawn(_TRIES, rng) for group in (*self._visited, usual)]
+            ):
                 (system, record), saved[1] = trained, here
         starts = np.vstack([self.elsewhere, around(system, self.lead_ups, 600, rng).states])
         settings = self.settings.replace(candidates=1, budget=self.settings.data.budget / 2)
