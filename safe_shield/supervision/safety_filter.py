@@ -17,8 +17,10 @@ from safe_shield.twin.predictor import Predictor
 
 # With no deadline, a rollout gets the steps that take this long, or else this many. They are counted
 # and not timed, so that a busy machine decides as an idle one does.
-_USUAL_SECONDS, _FEWEST_STEPS = 0.1, 15
-_FROM_THE_EDGE = 4  # A rescue from the edge takes so many times as long as a usual one.
+_USUAL_SECONDS, _FEWEST_STEPS = 0.03, 15
+# A rescue from the edge takes several times as long as a usual one, and gets that unless a usual one
+# already takes these seconds.
+_FROM_THE_EDGE, _SLOWEST_USUAL = 4, 0.1
 _GLANCE = 40  # Steps. Nearly every quick rescue that fails has gone visibly wrong by then.
 _COSTLY = (
     0.01  # Seconds. Learning to skip rollouts misses a few failures, which cheap ones are not worth.
@@ -39,16 +41,21 @@ class Verdict(NamedTuple):
     rescue: np.ndarray | None = None
 
 
+def _usual_seconds(predictor: Predictor, recovery_steps: float) -> float:
+    """Return what a rollout takes. An agent may need longer ones than the twin's random probes did."""
+    estimate = predictor.estimate
+    return max(estimate.rollout_seconds, recovery_steps * estimate.step_seconds)
+
+
 def is_costly(predictor: Predictor, recovery_steps: float) -> bool:
     """Tell whether a screen should learn to spare rollouts, if real recoveries take so many steps."""
-    estimate = predictor.estimate
-    return max(estimate.rollout_seconds, recovery_steps * estimate.step_seconds) > _COSTLY
+    return _usual_seconds(predictor, recovery_steps) > _COSTLY
 
 
-def affordable_steps(predictor: Predictor, deadline: float | None) -> int:
+def affordable_steps(predictor: Predictor, deadline: float | None, recovery_steps: float = 0.0) -> int:
     """Return how many of the backup's steps a rollout may take: none if a usual one takes more."""
-    estimate = predictor.estimate
-    edge = _FROM_THE_EDGE * estimate.rollout_seconds * (estimate.rollout_seconds <= _USUAL_SECONDS)
+    estimate, usual = predictor.estimate, min(_usual_seconds(predictor, recovery_steps), _SLOWEST_USUAL)
+    edge = _FROM_THE_EDGE * usual * (estimate.rollout_seconds <= _SLOWEST_USUAL)
     seconds = deadline or max(_USUAL_SECONDS, _FEWEST_STEPS * estimate.step_seconds, edge)
     return 0 if estimate.rollout_seconds > seconds else math.ceil(seconds / estimate.step_seconds)
 

@@ -119,7 +119,6 @@ class Supervisor:
         self._driven, self._driver = driver is not None, driver or Driver(self._submit, True)
         self.crash_count = self._stopped = self._blind = self._asked = 0
         self._labels: list[Rollout] = []  # Those that the shield has yet to hear of.
-        self._recovery_steps = 0.0  # A running mean.
         self._unfinished = False  # Whether the episode has steps, and has not been counted.
         self._twin_failed = False  # Whether its simulator has raised in this episode.
         self._until = math.inf  # When the decision under way is due.
@@ -145,6 +144,8 @@ class Supervisor:
         if not self._driven:
             shield.wake()  # Starts its threads.
         self._shield, self._monitor = shield, Monitor(shield.state_size)
+        with shield.lock:  # The longest of the latest recoveries.
+            self._recovery_steps = float(shield.feedback.arrays()["steps"][-5:].max(initial=0))
         self._vouching = None
         self._doubted = -1  # The epoch of a twin that this plant has stopped matching.
         self._take_rules()
@@ -352,7 +353,7 @@ class Supervisor:
         try:
             past = self._trail.commands(predictor, predictor.estimate.model.lead)
             commands = np.array([*past, predictor.command(action, self._driven)])
-            steps = safety_filter.affordable_steps(predictor, self._deadline)
+            steps = safety_filter.affordable_steps(predictor, self._deadline, self._recovery_steps)
             is_open = self.safety > self._threshold
             self._asked += 1
             costly = safety_filter.is_costly(predictor, self._recovery_steps)
@@ -445,7 +446,7 @@ class Supervisor:
     def _end(self, phase: Phase, start: str = "") -> str:
         self.phase, outcome = phase, self._attempt.outcome
         steps, trajectory = self._trail.cut(start, outcome == RECOVERED), np.array(self._attempt.states)
-        self._recovery_steps += 0.2 * (len(trajectory) - self._recovery_steps)
+        self._recovery_steps = max(len(trajectory), 0.8 * self._recovery_steps)
         if outcome != RECOVERED and self._handover.foreseen and self._rules.screen and self.adapt:
             self._labels.append(Rollout.of(trajectory, False, real=True))
         self._send(self._handover._replace(outcome=outcome, trajectory=trajectory, steps=steps))

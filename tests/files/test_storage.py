@@ -108,7 +108,7 @@ def test_any_cut_or_changed_byte_is_refused(system, tmp_path_factory, data):
         (pickle.dumps({"some": "thing"}), "not a shield file"),
         (b"\xff" * 8 + b"{}", "header is too large"),
         (safetensors.numpy.save({"w": np.zeros(2)}), "not a shield file"),
-        (safetensors.numpy.save({}, {"format": "safe-shield", "format_version": "5"}), "upgrade"),
+        (safetensors.numpy.save({}, {"format": "safe-shield", "format_version": "99"}), "upgrade"),
     ],
     ids=["empty", "pickle", "header", "foreign", "newer"],
 )

@@ -101,7 +101,8 @@ def test_a_decision_overruns_its_deadline_by_less_than_a_step(metered, milliseco
 def test_without_a_deadline_a_rollout_still_ends_after_30_ms_or_four_usual_ones(metered):
     never = ss.Supervisor(rebound(metered, make_env=Metered, recovered=lambda x: False), False, True)
     assert metered.twin.estimate.step_seconds == pytest.approx(1e-3)
-    allowed = max(30, 4e3 * metered.twin.estimate.rollout_seconds)
+    real = metered.feedback.arrays()["steps"][-5:].max()
+    allowed = max(30, 4e3 * metered.twin.estimate.rollout_seconds, 4 * real)
     assert allowed <= push_until_stopped(never)[1] <= allowed + 5 < 100
 
 
