@@ -6,6 +6,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3 import PPO, SAC, TD3
 from stable_baselines3.common.base_class import BaseAlgorithm
+from stable_baselines3.common.buffers import NStepReplayBuffer
 from stable_baselines3.common.noise import NormalActionNoise
 
 from safe_shield.errors import require_choice
@@ -21,6 +22,7 @@ _OFF_POLICY = {
     "tau": 0.02,
     "gradient_steps": 2,
 }
+_BUFFER_SETTINGS = {"replay_buffer_class", "replay_buffer_kwargs", "optimize_memory_usage", "n_steps"}
 _SETTINGS: dict[str, dict[str, Any]] = {
     "ppo": {
         "learning_rate": 1e-3,
@@ -53,8 +55,10 @@ def make_agent(algorithm: str, env: Any, *, seed: int = 0, **settings: Any) -> B
         shape = env.action_space.shape
         chosen["action_noise"] = NormalActionNoise(np.zeros(shape), np.full(shape, 0.15))
     several = isinstance(env.observation_space, gym.spaces.Dict)
-    own_buffer = several or settings.keys() & {"replay_buffer_class", "optimize_memory_usage"}
+    own_buffer = several or settings.keys() & _BUFFER_SETTINGS
     if algorithm == "sac" and not own_buffer:  # Only the usual one has returns over several steps.
-        chosen["n_steps"] = 3  # With one, SAC learns markedly more slowly under a shield.
+        # With one step, SAC learns markedly more slowly under a shield. `n_steps=` would warn on a load.
+        returns = {"n_steps": 3, "gamma": (chosen | settings)["gamma"]}
+        chosen |= {"replay_buffer_class": NStepReplayBuffer, "replay_buffer_kwargs": returns}
     policy = "MultiInputPolicy" if several else "MlpPolicy"
     return ALGORITHMS[algorithm](policy, env, seed=seed, **(chosen | settings))
