@@ -131,7 +131,7 @@ class Expanding:
         return np.concatenate([starts.states[:0], *good])
 
     def _usual(self, plants: Plants, count: int, rng: np.random.Generator) -> list[Starts]:
-        """Return states that mattered before: in random runs, the fit, real runs, and last any agent's."""
+        """Return states that mattered before: of random runs, the fit, real runs, and last an agent."""
         parts = [
             random_starts(plants, max(count // 60, 24), self.settings.data.horizon).sized(count // 3)
         ]
