@@ -16,7 +16,7 @@ from safe_shield.core.rules import Rules
 from safe_shield.discovery.recovered import complete_recovered
 from safe_shield.discovery.starts import Starts, agent_starts, random_starts
 from safe_shield.errors import BadSystemError
-from safe_shield.fitting.data import MIN_EPISODES, Explorations, Focus
+from safe_shield.fitting.data import USEFUL_EPISODES, Explorations, Focus
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.stages import Fit, Fitted
 from safe_shield.found import FoundController, FoundRecovered
@@ -228,12 +228,11 @@ class Expanding:
             ):
                 (system, record), saved[1] = trained, here
         starts = np.vstack([self.elsewhere, around(system, self.lead_ups, 600, rng).states])
-        settings = self.settings.replace(candidates=1, budget=self.settings.data.budget / 2)
-        fit = Fit(
-            system, settings, self.seed, self.n_jobs, self.progress, focus=Focus(self.policy, starts)
-        )
+        settings, focus = self.settings.replace(candidates=1), Focus(self.policy, starts)
+        half = settings.data.budget / 2
+        fit = Fit(system, settings, self.seed, self.n_jobs, self.progress, spent=half, focus=focus)
         own = self.rules.mapping if isinstance(self.rules.mapping, CustomMapping) else None
-        new = fit.run(None, own, None, max(self.episodes // 2, MIN_EPISODES))
+        new = fit.run(None, own, None, max(self.episodes // 2, min(self.episodes, USEFUL_EPISODES)))
         new = new if self.given is None else new._replace(threshold=self.given)
         new, earlier, now = self._compared(system, new, starts)
         opened = (
