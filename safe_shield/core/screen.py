@@ -52,8 +52,7 @@ class Screen(NamedTuple):
         """Tell whether the backup clearly recovers from a state. An unknown one is not clear."""
         if not is_finite(state):
             return False
-        seen = state if system.features is None else np.asarray(system.features(state))
-        return bool(self.mapping.project(seen[None])[0, 0] > self.level)
+        return bool(self.mapping(system, state[None])[0, 0] > self.level)
 
 
 def clear_level(failures: np.ndarray) -> float:

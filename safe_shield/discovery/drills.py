@@ -43,7 +43,7 @@ class Scales(NamedTuple):
 
 
 class Curriculum:
-    """Draws most starts where drills sometimes fall and sometimes do not, since there they learn."""
+    """Draws many starts where drills sometimes fall and sometimes do not, since there they learn."""
 
     def __init__(self, count: int, rng: np.random.Generator) -> None:
         self._rng, self._outcomes, self._worth = rng, np.zeros((count, 2)), np.zeros(count)

@@ -171,6 +171,7 @@ def settling_guesses(policies: Policies, steps: Steps) -> list[np.ndarray]:
     A far-sighted one fights every slow drift that the model has wrongly, so most are short-sighted.
     """
     model, guesses = _Linear.of(policies, steps, 3), list[np.ndarray]()
+    care, goal = np.ones(len(model.a)), model.rest()
     for discount, effort in itertools.product((0.85, 0.9, 0.94, 0.98), (0.05, 0.3, 2.0)):
-        guesses += model.regulator(np.ones(len(model.a)), effort, discount, model.rest())
+        guesses += model.regulator(care, effort, discount, goal)
     return guesses or [_idle(policies)]

@@ -22,9 +22,8 @@ _USUAL_SECONDS, _FEWEST_STEPS = 0.03, 15
 # already takes these seconds.
 _FROM_THE_EDGE, _SLOWEST_USUAL = 4, 0.1
 _GLANCE = 40  # Steps. Nearly every quick rescue that fails has gone visibly wrong by then.
-_COSTLY = (
-    0.01  # Seconds. Learning to skip rollouts misses a few failures, which cheap ones are not worth.
-)
+# Seconds. Learning to skip rollouts misses a few failures, which cheap ones are not worth.
+_COSTLY = 0.01
 
 
 class Verdict(NamedTuple):
@@ -87,12 +86,12 @@ def judge(
     ahead = rules.watch(expected)
     if outcome == CRASHED or ahead <= 0:  # The state may not show a crash. Γ_d 0 is an unknown one.
         return Verdict(False, False, expected, expected[None] if outcome == CRASHED else None)
+    if not (audit or rules.screen) and min(rules.score(state), ahead) > levels.gate:
+        return Verdict(True, False, expected)
     motion, late, held = difference(expected, state), state, commands
     begins = state + estimate.hold * motion
     if not audit and rules.screen and rules.screen.clears(rules.system, begins):
         return Verdict(True, True, expected)
-    if not (audit or rules.screen) and min(rules.score(state), ahead) > levels.gate:
-        return Verdict(True, False, expected)
     if margin := estimate.hold - 1:
         harm = rules.downhill(state, motion, estimate.error)
         late, held = estimate.worsened(state, motion, commands, margin, harm)
