@@ -1,6 +1,6 @@
-"""The map's scale of safety, trained further on the look-ahead's own rollouts, so that fewer are needed.
+"""The map's scale of safety, trained further on the look-ahead's own rollouts, to cut those short.
 
-It only spares rollouts. The cells and p_t stay as they were calibrated.
+It only spares the simulator's steps. The cells and p_t stay as they were calibrated.
 """
 
 import dataclasses
@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
 from safe_shield.core.tuning import tuned
@@ -16,13 +17,15 @@ from safe_shield.errors import is_finite
 from safe_shield.system import System
 
 _KEPT = (20_000, 45_000)  # States of failed rollouts, and of others: the latest.
-_FEWEST_FAILURES = 20  # Held-out ones. The tail of fewer cannot be estimated.
-_MISS_RATE = 1e-3  # The share of the failing actions that may be taken for clear.
-_TAIL = 0.3  # The share of the held-out failures, the safest-looking, to which the tail is fitted.
-_TRAINING_STEPS = 1000  # With more, it grows sure of states that it has never seen.
-_ENOUGH_FRESH = 8000  # Rows.
-# Shares of the way along a rescue at which states are kept. The early ones are most like an agent's.
-_SAMPLED = np.linspace(0, 1, 8, endpoint=False) ** 1.5
+_FEWEST_FAILURES = 12  # Held-out ones, which set the level.
+_ODDS = 20  # A clear state has at least these odds of a recovery, by the screen's own account,
+_PASSING = 0.1  # and looks safer than all but this share of the held-out failures.
+# States in a row that must be clear. The screen errs most on the agent's own states, which are ever new,
+# and a few steps of the backup's bring a failure to light.
+CLEAR_STEPS = 8
+_TRAINING_STEPS = 1500  # With more, it grows sure of states that it has never seen.
+_ENOUGH_FRESH = 5000  # Rows.
+_SAMPLED = (32, 8)  # States kept of a failed rescue, since those are rare, and of another.
 
 
 class Rollout(NamedTuple):
@@ -38,12 +41,13 @@ class Rollout(NamedTuple):
 
     @classmethod
     def of(cls, path: np.ndarray, recovered: bool, *, real: bool = False) -> "Rollout":
-        """Keep a few states of a path, its first among them."""
-        return cls(path[(len(path) * _SAMPLED).astype(int)], recovered, real)
+        """Keep a few states of a path: its first, and more of the early ones than of the late."""
+        shares = np.linspace(0, 1, _SAMPLED[recovered], endpoint=False) ** 1.5
+        return cls(path[(len(path) * shares).astype(int)], recovered, real)
 
 
 class Screen(NamedTuple):
-    """A mapping with no squash, and the level on its first axis above which no rollout is needed."""
+    """A mapping with no squash, and the level on its first axis above which a state is clear."""
 
     mapping: NetworkMapping
     level: float
@@ -55,11 +59,30 @@ class Screen(NamedTuple):
         return bool(self.mapping(system, state[None])[0, 0] > self.level)
 
 
-def clear_level(failures: np.ndarray) -> float:
-    """Return the level that few failures will pass, from an exponential tail on held-out ones."""
-    edge = np.quantile(failures, 1 - _TAIL)
-    length = np.median(failures[failures >= edge] - edge) / math.log(2)  # A freak does not move it.
-    return float(edge + length * math.log(_TAIL / _MISS_RATE) * (1 + _FEWEST_FAILURES / len(failures)))
+class Streak:
+    """Follows one rollout, state by state, and tells when the rest of it is beyond doubt."""
+
+    def __init__(self, screen: Screen, system: System) -> None:
+        self._screen, self._system, self._steps, self._clear = screen, system, 0, 0
+
+    def __call__(self, state: np.ndarray) -> bool:
+        self._steps += 1
+        in_time = 2 * self._steps <= self._system.recovery_limit  # A later one may yet time out.
+        self._clear = self._clear + 1 if in_time and self._screen.clears(self._system, state) else 0
+        return self.complete
+
+    @property
+    def complete(self) -> bool:
+        return self._clear >= CLEAR_STEPS
+
+
+def _unfamiliar(features: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Return blurred copies of the rows, less those that lie as near to the others as real ones do."""
+    spread = np.maximum(features.std(axis=0), 1e-9)
+    some, others = np.array_split(rng.permutation(features)[:3000] / spread, 2)
+    tree, blurred = KDTree(some), features / spread + rng.standard_normal(features.shape)
+    near = np.quantile(tree.query(others)[0], 0.9)
+    return spread * blurred[np.isinf(tree.query(blurred, distance_upper_bound=near)[0])]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -77,8 +100,8 @@ class Labels:
     screen: Screen | None = None
 
     def plus(self, system: System, rollouts: Sequence[Rollout]) -> "Labels":
-        """Add a batch. Every third is held out, with only the states that a screen is asked about."""
-        held_out = self.batches % 3 == 2
+        """Add a batch. Every fifth is held out, with only its first states, the hardest to judge."""
+        held_out = self.batches % 5 == 4
         parts = [each.states[: 1 if held_out else None] for each in rollouts]
         marks = np.repeat([(each.recovered, held_out) for each in rollouts], [*map(len, parts)], axis=0)
         states = np.concatenate(parts)
@@ -87,7 +110,7 @@ class Labels:
         new = new[np.isfinite(new).all(axis=1)].astype(np.float32)
         rows = np.concatenate([self.rows.reshape(-1, new.shape[1]), new])
         if any(each.real and not each.recovered for each in rollouts):
-            # Rollouts that it spares teach it nothing, so it must stand aside to learn what it missed.
+            # Rollouts that it ends teach it nothing, so it must stand aside to learn what it missed.
             return Labels(rows, self.batches + 1)
         return Labels(rows, self.batches + 1, self.fresh + len(new), self.screen)
 
@@ -104,9 +127,12 @@ class Labels:
         if tests.sum() < _FEWEST_FAILURES or not taught.any():
             return dataclasses.replace(self, rows=rows)
         rng = np.random.default_rng((seed, self.batches))
-        layers = tuned(mapping, features[taught], safe[taught], _TRAINING_STEPS, rng).layers
+        # A network is surest where it has seen least, unless it is taught even odds there.
+        doubts = _unfamiliar(features[taught], rng)
+        odds = np.append(safe[taught], np.full(len(doubts), 0.5))
+        layers = tuned(mapping, np.vstack([features[taught], doubts]), odds, _TRAINING_STEPS, rng).layers
         scale = NetworkMapping(layers, mapping.scaling, 0.0)
         failures = scale.project(features[tests])[:, 0]
         # The failures that it cleared are not among these, so by these the level would only sink.
-        level = max(clear_level(failures), -math.log(_MISS_RATE) / LOG_ODDS_SCALE)
+        level = max(float(np.quantile(failures, 1 - _PASSING)), math.log(_ODDS) / LOG_ODDS_SCALE)
         return Labels(rows, self.batches, 0, Screen(scale, level))

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_shield.core.rules import Rules
+from safe_shield.core.screen import CLEAR_STEPS, Streak
 from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
 from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.model import difference
@@ -22,7 +23,8 @@ _USUAL_SECONDS, _FEWEST_STEPS = 0.03, 15
 # already takes these seconds.
 _FROM_THE_EDGE, _SLOWEST_USUAL = 4, 0.1
 _GLANCE = 40  # Steps. Nearly every quick rescue that fails has gone visibly wrong by then.
-# Seconds. Learning to skip rollouts misses a few failures, which cheap ones are not worth.
+_HEADING = 15  # Steps. A case is not clear if the plant's present motion ends in a crash so soon.
+# Seconds. Learning to cut rollouts short misses a few failures, which cheap ones are not worth.
 _COSTLY = 0.01
 
 
@@ -31,7 +33,8 @@ class Verdict(NamedTuple):
 
     Attributes:
         expected: The predicted state.
-        rescue: If the twin decided: the (steps, state size) states from the action's result on.
+        rescue: If the twin decided, and not at a glance: the (steps, state size) states from the
+            action's result on.
     """
 
     permitted: bool
@@ -47,8 +50,9 @@ def _usual_seconds(predictor: Predictor, recovery_steps: float) -> float:
 
 
 def is_costly(predictor: Predictor, recovery_steps: float) -> bool:
-    """Tell whether a screen should learn to spare rollouts, if real recoveries take so many steps."""
-    return _usual_seconds(predictor, recovery_steps) > _COSTLY
+    """Tell whether a screen should learn to end rollouts, if real recoveries take so many steps."""
+    worth = max(_COSTLY, 2 * CLEAR_STEPS * predictor.estimate.step_seconds)
+    return predictor.stepped and _usual_seconds(predictor, recovery_steps) > worth
 
 
 def affordable_steps(predictor: Predictor, deadline: float | None, recovery_steps: float = 0.0) -> int:
@@ -57,6 +61,12 @@ def affordable_steps(predictor: Predictor, deadline: float | None, recovery_step
     edge = _FROM_THE_EDGE * usual * (estimate.rollout_seconds <= _SLOWEST_USUAL)
     seconds = deadline or max(_USUAL_SECONDS, _FEWEST_STEPS * estimate.step_seconds, edge)
     return 0 if estimate.rollout_seconds > seconds else math.ceil(seconds / estimate.step_seconds)
+
+
+def _is_clear(rules: Rules, state: np.ndarray, motion: np.ndarray, ahead: float) -> bool:
+    """Tell whether the map's word will do. It can be wrong where an agent moves as no explorer did."""
+    deep = min(rules.score(state), ahead) > rules.levels.gate
+    return deep and rules.watch(state + _HEADING * motion) >= 0
 
 
 def judge(
@@ -76,7 +86,7 @@ def judge(
         is_open: Whether the map alone would let the agent act.
         steps, until: The most steps of the backup's, and the `time.perf_counter()` at which to stop.
         costly: Whether rollouts are, so that a screen learns from them how they really end.
-        audit: Fly a rollout even in a clear case, so that the map hears of its own mistakes.
+        audit: Fly a whole rollout even in a clear case, so that the map hears of its own mistakes.
     """
     estimate, levels = predictor.estimate, rules.levels
     try:
@@ -86,12 +96,10 @@ def judge(
     ahead = rules.watch(expected)
     if outcome == CRASHED or ahead <= 0:  # The state may not show a crash. Γ_d 0 is an unknown one.
         return Verdict(False, False, expected, expected[None] if outcome == CRASHED else None)
-    if not (audit or rules.screen) and min(rules.score(state), ahead) > levels.gate:
-        return Verdict(True, False, expected)
     motion, late, held = difference(expected, state), state, commands
-    begins = state + estimate.hold * motion
-    if not audit and rules.screen and rules.screen.clears(rules.system, begins):
-        return Verdict(True, True, expected)
+    if not (audit or rules.screen) and _is_clear(rules, state, motion, ahead):
+        return Verdict(True, False, expected)
+    streak = Streak(rules.screen, rules.system) if rules.screen and not audit else None
     if margin := estimate.hold - 1:
         harm = rules.downhill(state, motion, estimate.error)
         late, held = estimate.worsened(state, motion, commands, margin, harm)
@@ -100,13 +108,17 @@ def judge(
     try:
         glances = [_GLANCE] * (hopeful and steps > 2 * _GLANCE)
         for most in [*glances, steps - sum(glances)] if steps else ():
-            outcome, path = predictor.fly(late, held, most, until)
+            outcome, path = predictor.fly(late, held, most, until, streak)
             rescue = path[1 + len(held) - estimate.model.lead :]
             ended = outcome != TIMEOUT or len(rescue) >= rules.system.recovery_limit
-            if ended or (hopeful and rules.watch(path[-1]) > levels.threshold):
-                return Verdict(
-                    outcome == RECOVERED or not ended, True, expected, np.vstack([begins, rescue])
-                )
+            sure = (streak and streak.complete) or (hopeful and rules.watch(path[-1]) > levels.threshold)
+            if (
+                sure and not ended and len(rescue) <= CLEAR_STEPS
+            ):  # The screen has nothing to learn here.
+                return Verdict(True, True, expected)
+            if ended or sure:
+                whole = np.vstack([state + estimate.hold * motion, rescue])
+                return Verdict(outcome == RECOVERED or not ended, True, expected, whole)
     except OutOfTime:
         pass
     # The predicted step, with the margin, can only add to what the map allows by itself.

@@ -5,6 +5,7 @@ import math
 import os
 import time
 import weakref
+from collections.abc import Callable
 from typing import Any, Protocol
 
 import gymnasium as gym
@@ -54,6 +55,7 @@ class EnvDynamics:
     Attributes:
         until: The `time.perf_counter()` from which it raises `OutOfTime` in place of calling the env.
         noisy: Whether the simulator keeps its own noise.
+        enough: Is shown each state that the backup reaches, and ends the run by returning true.
     """
 
     def __init__(self, system: System, env: gym.Env) -> None:
@@ -61,6 +63,7 @@ class EnvDynamics:
         self._view = PlantView(system, find_layer(env, system.backup_layer))
         self._codec, self._ended = Codec(self._view.plant.action_space), False
         self.noisy = False
+        self.enough: Callable[[np.ndarray], bool] | None = None
         self._set_state: Any = system.set_state
         self._noise = env.unwrapped.np_random = QuietGenerator()
 
@@ -99,7 +102,7 @@ class EnvDynamics:
             actuate(line, step, model.actuators, held, output)
             state, crashed, finished = self._step(model, state, output, disturbance[step - given :][:1])
             attempt.arrive(state, crashed, finished)
-            if crashed or attempt.settled:
+            if crashed or attempt.settled or (self.enough and self.enough(state)):
                 break
         return attempt.outcome, np.array(path + attempt.states[1:] if glance else path)
 

@@ -3,6 +3,7 @@
 import contextlib
 import threading
 import time
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,11 @@ _WIND_UP = 3e-4
 
 
 class Predictor:
-    """An estimate with the simulators to run it on. It takes over an `earlier` one's if they fit."""
+    """An estimate with the simulators to run it on. It takes over an `earlier` one's if they fit.
+
+    Attributes:
+        stepped: Whether it steps an env. A batched simulator cannot be stopped halfway.
+    """
 
     def __init__(self, system: System, estimate: Estimate, earlier: "Predictor | None" = None) -> None:
         self.estimate, model = estimate, estimate.model
@@ -36,8 +41,8 @@ class Predictor:
             start, dynamics = estimate.starts[0], self._simulator.dynamics
             model = Model(model.parameters, model.gain, residual=np.zeros((1, 2 + len(start))))
             dynamics.fly(model, start, estimate.rest[None].copy(), 0, True, 1)
-        self._stepped = dynamics is self._simulator.stepped
-        self._guard = guard if self._stepped else contextlib.nullcontext()
+        self.stepped = dynamics is self._simulator.stepped
+        self._guard = guard if self.stepped else contextlib.nullcontext()
 
     def command(self, action: Any, backups: bool) -> np.ndarray:
         """Return the command for an action in the backup's units, or else in the agent's."""
@@ -47,23 +52,29 @@ class Predictor:
             return self.translator.command(action, backups)
 
     def fly(
-        self, state: np.ndarray, commands: np.ndarray, steps: int, until: float
+        self,
+        state: np.ndarray,
+        commands: np.ndarray,
+        steps: int,
+        until: float,
+        enough: Callable[[np.ndarray], bool] | None = None,
     ) -> tuple[int, np.ndarray]:
         """Apply `commands`, of which `model.lead` came before, and then up to `steps` of the backup.
 
-        Returns the outcome and all the states, as `Dynamics.fly` does with a glance.
+        Returns the outcome and all the states, as `Dynamics.fly` does with a glance. `enough` is as in
+        `EnvDynamics`.
 
         Raises:
             OutOfTime: `time.perf_counter()` has reached `until`.
         """
-        until -= _WIND_UP * self._stepped
+        until -= _WIND_UP * self.stepped
         model, left = self.estimate.model, until - time.perf_counter()
         if left <= 0 or not self._lock.acquire(timeout=min(left, threading.TIMEOUT_MAX)):
             raise OutOfTime
         try:
-            if not self._stepped and steps:  # A batched simulator cannot be stopped halfway.
+            if not self.stepped and steps:
                 steps = max(int(min(steps, left / self.estimate.step_seconds)), 1)
-            self._simulator.stepped.until = until
+            self._simulator.stepped.until, self._simulator.stepped.enough = until, enough
             with self._guard:
                 return self._simulator.dynamics.fly(model, state, commands, model.lead, steps > 0, steps)
         finally:

@@ -6,7 +6,7 @@ from support import PUSH, Rail, explore, rebound, shielded_rail
 
 import safe_shield as ss
 from safe_shield.core.mapping import NetworkMapping
-from safe_shield.core.screen import Screen, clear_level
+from safe_shield.core.screen import CLEAR_STEPS, Labels, Rollout, Screen, Streak
 
 
 class Counted(Rail):
@@ -17,11 +17,11 @@ class Counted(Rail):
         return super().step(action)
 
 
-def test_fewer_rollouts_are_needed_as_they_are_learned_from_until_the_plant_changes(
+def test_rollouts_get_shorter_as_they_are_learned_from_until_the_plant_changes(
     rail, tmp_path, monkeypatch
 ):
     monkeypatch.setattr("safe_shield.supervision.safety_filter._COSTLY", 0.0)
-    shield = rebound(rail, make_env=Counted, name="Rail")
+    shield = rebound(rail, make_env=Counted, name="Rail", settle_steps=30)
     shield.settings = shield.settings.replace(revision_budget=0)
 
     def frozen(shield):
@@ -47,11 +47,27 @@ def test_cheap_rollouts_are_never_skipped_for_what_was_learned(learned_rail):
     assert learned_rail.twin.trusted and not len(learned_rail.learner.labels.rows)
 
 
-def test_the_level_is_passed_by_about_one_failure_in_a_thousand():
-    rng = np.random.default_rng(0)
-    for count in (20, 100, 1000):
-        levels = np.array([clear_level(rng.exponential(size=count)) for _ in range(300)])
-        assert 3e-4 < np.exp(-levels).mean() < (0.02 if count == 20 else 0.003)
+def test_a_screen_clears_no_state_that_is_unlike_its_rollouts(rail):
+    """All near the middle recover, and those to the right fail. None has been on the left."""
+    rng, labels = np.random.default_rng(0), Labels(np.empty(0, np.float32))
+    for _ in range(40):
+        paths = rng.normal(0, 0.08, (20, 8, 2))
+        good, bad = paths[:17], paths[17:] + np.array([0.6, 0.6])
+        rollouts = [Rollout.of(each, True) for each in good] + [Rollout.of(each, False) for each in bad]
+        labels = labels.plus(rail.system, rollouts)
+    screen = labels.learned(rail.mapping, 0).screen
+    places = [[0, 0], [0.6, 0.6], [-0.55, 0.2], [0.3, -0.5]]
+    assert (rail.safety(places[2:]) > rail.threshold).all()
+    assert [screen.clears(rail.system, np.array(each, float)) for each in places] == [True] + [False] * 3
+
+
+def test_a_rollout_ends_only_on_clear_states_in_a_row_and_in_good_time(deceived):
+    clear, unknown, system = np.zeros(2), np.array([np.nan, 0]), deceived.system
+    streak, broken = Streak(deceived.rules.screen, system), [clear] * (CLEAR_STEPS - 1) + [unknown]
+    assert not any(map(streak, broken * 2))
+    assert [*map(streak, [clear] * CLEAR_STEPS)] == [False] * (CLEAR_STEPS - 1) + [True]
+    late = Streak(deceived.rules.screen, system)
+    assert not any(map(late, [unknown] * (system.recovery_limit // 2) + [clear] * CLEAR_STEPS))
 
 
 @pytest.fixture
@@ -71,7 +87,8 @@ def test_no_screen_clears_an_action_that_the_twin_sees_crash(deceived):
     assert supervisor.decide([0.98, 0.15], PUSH).backup
 
 
-def test_a_screen_stands_aside_once_it_has_caused_a_crash(deceived):
+def test_a_screen_stands_aside_once_it_has_caused_a_crash(deceived, monkeypatch):
+    monkeypatch.setattr("safe_shield.core.screen.CLEAR_STEPS", 1)  # A rail is lost in a few steps.
     env = shielded_rail(deceived, look_ahead=True)
     explore(env, 30)
     assert env.crash_count == 1 and deceived.rules.screen is None

@@ -57,6 +57,18 @@ def test_the_map_settles_the_clear_cases(learned, monkeypatch):
     assert 0 < len(rollouts) < 0.8 * len(steps)
 
 
+def test_the_map_settles_nothing_for_a_plant_that_is_heading_for_a_crash(learned):
+    beliefs = learned.beliefs
+    beliefs.fused = np.broadcast_to([0.999, 0.0, 0.001], beliefs.fused.shape)  # Wrong almost everywhere.
+    learned.publish()
+    sinking = np.array([0, 0, 0.3, 0.8, 0, 0, 0, -2.0, -2.0, 0, 0, 0])
+    assert learned.safety(sinking) > learned.rules.levels.gate
+    supervisor = ss.Supervisor(learned, adapt=False, look_ahead=True)
+    assert not supervisor.decide(HOVER, np.zeros(4)).backup
+    supervisor.reset()
+    assert supervisor.decide(sinking, np.zeros(4)).backup
+
+
 class Metered(Rail):
     """A simulator whose steps take a millisecond each, by a clock that nothing else moves."""
 
