@@ -243,9 +243,10 @@ class Twin:
         if fresh < FEWEST_WINDOWS * (1 if alarmed or logged else 2):
             return not alarmed and (logged or grown >= 2)
         errors = Comparison(self.simulators, estimate.model, old, new)
-        changed = errors.rise > 1.3
-        if changed and not alarmed:  # A young twin is more likely just wrong.
-            changed = (logged or len(old) >= SETTLED_WINDOWS / 2) and errors.is_another_plant()
+        # A somewhat larger error may only be another kind of motion, such as a first contact. To forget
+        # the earlier kinds for it would bring the next alarm. And a young twin is likely just wrong.
+        grossly, in_doubt = errors.rise > 3, alarmed or logged or len(old) >= SETTLED_WINDOWS / 2
+        changed = (alarmed and grossly) or (in_doubt and errors.rise > 1.3 and errors.is_another_plant())
         self.experience.windows = thinned(
             new if changed else self.windows, estimate.scale, estimate.rest
         )
@@ -254,7 +255,7 @@ class Twin:
             self.doubt()
             self.answer_alarm()
             warn(CHANGED)
-        return alarmed or changed or errors.rise > 3 or logged or grown >= 2
+        return alarmed or changed or grossly or logged or grown >= 2
 
     def _was_surprised(self) -> bool:
         """Tell whether a recovery has just failed, where recent ones did not. A fit may find out why."""

@@ -76,6 +76,14 @@ def test_a_change_too_small_for_one_step_to_show_is_announced_too(unrevised):
     assert alarms(said) == 1 and unrevised.twin.estimate.model.gain == pytest.approx([0.75], abs=0.05)
 
 
+def test_an_alarm_that_no_other_numbers_explain_costs_no_earlier_steps(unrevised):
+    explore(shielded_rail(unrevised, Rough(noise=0.004)), 40)
+    earlier = unrevised.twin.windows[-1]
+    unrevised.twin.doubt()
+    explore(shielded_rail(unrevised, Rough(noise=0.008)), 8, 1)
+    assert unrevised.twin.trusted and any(each is earlier for each in unrevised.twin.windows)
+
+
 def test_a_plant_that_differs_in_every_episode_ends_with_one_twin(unrevised):
     env = shielded_rail(unrevised, plant := Rail(), look_ahead=True)
     with listening() as said:
