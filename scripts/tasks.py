@@ -19,7 +19,7 @@ from safe_shield.policies.policy import as_policy
 from safe_shield.policies.sb3 import AGENT, NORMALIZATION
 
 GOOD_GAIT = 2500
-_GAIT_ROUNDS, _GAIT_STEPS = 12, 25_000
+_GAIT_ROUNDS, _GAIT_STEPS = 32, 25_000
 
 
 class Flight(NamedTuple):
