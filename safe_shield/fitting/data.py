@@ -19,6 +19,7 @@ from safe_shield.simulation.recovery import RECOVERED
 
 MIN_EPISODES = 100
 USEFUL_EPISODES = 450  # Fewer cannot bound the crash rate by 2%, and leave little freedom.
+_OVERRUN = 3  # Budgets that those may take, so that a long search for a backup is not wasted.
 _ROUNDS = 6
 _LEGS = {True: 30, False: 3}  # Of a chain of resumed episodes, if states can be set and if not.
 _PILOTS, _PILOT_EPISODES = 4, 8
@@ -92,7 +93,7 @@ class Explorations:
         most = int(whole * max(1 - spent / self.settings.budget, 1 / 3))
         while episodes > max(most, MIN_EPISODES):
             episodes = max(episodes * 7 // 10, MIN_EPISODES)
-        useful = min(int(whole) // 50 * 50, USEFUL_EPISODES) if spent else 0
+        useful = min(int(_OVERRUN * whole) // 50 * 50, USEFUL_EPISODES) if spent else 0
         episodes, most = max(episodes, useful), max(most, useful)
         if most < MIN_EPISODES:
             warn(

@@ -158,8 +158,9 @@ def test_a_slow_simulator_gets_fewer_episodes(monkeypatch):
             return fit.count_episodes()
 
     assert planned(1e-4) == planned(1e-3) > planned(1.0) > planned(1.0, budget=40)
-    # A long search for a backup shrinks the map, but not below a useful size that the budget allows.
+    # A long search for a backup shrinks the map, but not below a useful size if that is in reach.
     assert planned(1.0) > planned(1.0, spent=170) >= 450 == planned(3.0, spent=170)
+    assert planned(8.0) < 450 == planned(8.0, spent=170) > planned(40.0, spent=170)
     with pytest.warns(ss.ShieldWarning, match="will take longer"):
         assert planned(100.0) == 100
     with pytest.raises(ValueError, match="Raise budget"):
