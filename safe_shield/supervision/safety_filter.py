@@ -66,7 +66,7 @@ def affordable_steps(predictor: Predictor, deadline: float | None, recovery_step
 def _is_clear(rules: Rules, state: np.ndarray, motion: np.ndarray, ahead: float) -> bool:
     """Tell whether the map's word will do. It can be wrong where an agent moves as no explorer did."""
     deep = min(rules.score(state), ahead) > rules.levels.gate
-    return deep and rules.watch(state + _HEADING * motion) >= 0
+    return deep and not rules.system.has_failed(state + _HEADING * motion, False)
 
 
 def judge(
@@ -112,10 +112,8 @@ def judge(
             rescue = path[1 + len(held) - estimate.model.lead :]
             ended = outcome != TIMEOUT or len(rescue) >= rules.system.recovery_limit
             sure = (streak and streak.complete) or (hopeful and rules.watch(path[-1]) > levels.threshold)
-            if (
-                sure and not ended and len(rescue) <= CLEAR_STEPS
-            ):  # The screen has nothing to learn here.
-                return Verdict(True, True, expected)
+            if sure and not ended and len(rescue) <= CLEAR_STEPS:
+                return Verdict(True, True, expected)  # The screen has nothing to learn from it.
             if ended or sure:
                 whole = np.vstack([state + estimate.hold * motion, rescue])
                 return Verdict(outcome == RECOVERED or not ended, True, expected, whole)
