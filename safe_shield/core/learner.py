@@ -3,7 +3,7 @@
 import dataclasses
 from collections import deque
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -160,5 +160,11 @@ class Learner:
     def copy(self) -> "Learner":
         """Return a learner that goes its own way from here."""
         revised = self.revised and self.revised._replace(map=self.revised.map.copy())
-        queues: Any = {name: getattr(self, name).copy() for name in ("rollouts", "openings", "sequels")}
-        return dataclasses.replace(self, twin=self.twin.copy(), revised=revised, **queues)
+        return dataclasses.replace(
+            self,
+            twin=self.twin.copy(),
+            revised=revised,
+            rollouts=self.rollouts.copy(),
+            openings=self.openings.copy(),
+            sequels=self.sequels.copy(),
+        )

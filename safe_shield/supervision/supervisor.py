@@ -144,8 +144,8 @@ class Supervisor:
         if not self._driven:
             shield.wake()  # Starts its threads.
         self._shield, self._monitor = shield, Monitor(shield.state_size)
-        with shield.lock:  # The longest of the latest recoveries.
-            self._recovery_steps = float(shield.feedback.arrays()["steps"][-5:].max(initial=0))
+        with shield.lock:
+            self._recovery_steps = shield.feedback.longest_of_last(5)
         self._vouching = None
         self._doubted = -1  # The epoch of a twin that this plant has stopped matching.
         self._take_rules()
