@@ -13,6 +13,10 @@ class BadSystemError(ValueError):
     """A `System` cannot be fitted or run as it stands. The message names the fix."""
 
 
+class NoBackupError(BadSystemError):
+    """The backup that was tried does not hold the plant. Another one may."""
+
+
 class ShieldFileError(ValueError):
     """A shield file is damaged, foreign, too new, too large, or for another system."""
 

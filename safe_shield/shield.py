@@ -678,19 +678,12 @@ class Shield:
                 show,
             ).run()
         if expansion.taken:
-            self._take(grown, self.report, self.learner)
+            self._take(grown, grown.report(self.report), self.learner)
         return expansion
 
-    def _take(self, grown: "Grown", old: Report, learner: Learner) -> None:
+    def _take(self, grown: "Grown", report: Report, learner: Learner) -> None:
         new, found = grown.fitted, grown.system
         system = replace(self.system, controller=found.controller, recovered=found.recovered)
-        note = "The figures are those of the last expansion, on the plant as it was then known."
-        report = replace(
-            new.report or old,
-            simulated_episodes=old.simulated_episodes,
-            backup=grown.record or old.backup,
-            notes=tuple(dict.fromkeys([*old.notes, note])),
-        )
         fitted = SafetyMap(new.mapping, new.beliefs, report.levels(new.threshold))
         with self._learning, self.lock, Uninterrupted():
             self.catch_up(adapt=False)

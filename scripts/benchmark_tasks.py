@@ -27,12 +27,18 @@ from safe_shield.fitting.threads import one_thread
 LANDER, HOPPER = "lander-continuous", "hopper"
 _EXPAND_EVERY = 70_000
 
+Fit = tuple[ss.Shield, dict[str, Any]]
+
 
 class Trial:
-    """One seed's agents and shields. They are kept in the results' folder, since sections share them."""
+    """One seed's agents and shields, which are kept in the results' folder.
+
+    A section that measures a fit makes it anew, unless with --reuse. The others take what is there.
+    """
 
     def __init__(self, options: argparse.Namespace, seed: int) -> None:
         self.folder, self.quick, self.seed = Path(options.out), options.quick, seed
+        self.reuse: bool = options.reuse
 
     def size(self, usual: int) -> int:
         return max(usual // 100, 2) if self.quick else usual
@@ -46,10 +52,10 @@ class Trial:
             train_gait(path, self.seed, 0 if self.quick else GOOD_GAIT)
         return path
 
-    def shield(self, name: str, system: ss.System, agent: Any) -> tuple[ss.Shield, dict[str, Any]]:
+    def shield(self, name: str, system: ss.System, agent: Any, reuse: bool) -> Fit:
         """Return a shield as it was fitted around the agent, and the facts of that fit."""
         path = self.folder / f"{name}_{self.seed}.shield"
-        if not (facts := path.with_suffix(".json")).exists():
+        if not ((facts := path.with_suffix(".json")).exists() and reuse):
             size: dict[str, Any] = QUICK_FIT | {"episodes": 200} if self.quick else {}
             began = time.perf_counter()
             shield = ss.fit_shield(system, agent=agent, seed=self.seed, n_jobs=1, progress=False, **size)
@@ -60,11 +66,11 @@ class Trial:
             )
         return ss.Shield.load(path, system), json.loads(facts.read_text())
 
-    def ready_lander(self) -> tuple[ss.Shield, dict[str, Any]]:
-        return self.shield("ready-lander", lunar_lander_system(), lander_pilot())
+    def ready_lander(self, reuse: bool = True) -> Fit:
+        return self.shield("ready-lander", lunar_lander_system(), lander_pilot(), reuse)
 
-    def hopper(self) -> tuple[ss.Shield, dict[str, Any]]:
-        return self.shield("hopper", ENVS[HOPPER].system(), self.gait())
+    def hopper(self, reuse: bool = True) -> Fit:
+        return self.shield("hopper", ENVS[HOPPER].system(), self.gait(), reuse)
 
 
 def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
@@ -85,11 +91,12 @@ def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
 
 
 def ready_lander(trial: Trial) -> Table:
-    return _landings(trial, *trial.ready_lander())
+    return _landings(trial, *trial.ready_lander(trial.reuse))
 
 
 def one_line_lander(trial: Trial) -> Table:
-    return _landings(trial, *trial.shield("one-line-lander", ENVS[LANDER].system(), lander_pilot()))
+    fit = trial.shield("one-line-lander", ENVS[LANDER].system(), lander_pilot(), trial.reuse)
+    return _landings(trial, *fit)
 
 
 def gait(trial: Trial) -> Table:
@@ -97,7 +104,7 @@ def gait(trial: Trial) -> Table:
 
     The first of those in which it falls with no shield, and not with one, is kept as a clip.
     """
-    (shield, facts), agent, fell = trial.hopper(), trial.gait(), ENVS[HOPPER].has_crashed
+    (shield, facts), agent, fell = trial.hopper(trial.reuse), trial.gait(), ENVS[HOPPER].has_crashed
     env, later = (
         ss.SafetySupervisorWrapper(heavier_hopper(), shield, look_ahead=True),
         trial.episodes(30, 10),

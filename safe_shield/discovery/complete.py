@@ -13,7 +13,7 @@ from safe_shield.discovery.features import find_features
 from safe_shield.discovery.recovered import complete_recovered
 from safe_shield.discovery.starts import Starts, agent_starts, random_starts
 from safe_shield.discovery.successes import find_crash_test
-from safe_shield.errors import BadSystemError
+from safe_shield.errors import NoBackupError
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES, fly_agent
@@ -165,8 +165,8 @@ class _Search:
         candidates: dict[str, tuple[System, BackupRecord]] = {}
         try:
             candidates["affine"] = _best_of(self.affine, _SEARCHES)
-        except BadSystemError as error:
-            if kind == "affine" or "no backup was found" not in str(error):
+        except NoBackupError as error:
+            if kind == "affine":
                 raise
             failure = error
         if candidates and (kind == "affine" or (kind == "auto" and self.policy is None)):
@@ -183,7 +183,7 @@ class _Search:
             try:
                 candidates["learned"] = self.learned()
                 judge("learned")
-            except BadSystemError:
+            except NoBackupError:
                 if failure:
                     raise
                 self.notes.append("It does not settle and hold the plant.")
@@ -201,13 +201,13 @@ def _best_of(
     """Try until a backup saves every start, and else return the one that saves most.
 
     Raises:
-        BadSystemError: Every attempt did.
+        NoBackupError: Every attempt did.
     """
     results = []
     for number in range(most):
         try:
             results.append(result := attempt(number))
-        except BadSystemError:
+        except NoBackupError:
             if number == most - 1 and not results:
                 raise
         else:

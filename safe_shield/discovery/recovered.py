@@ -9,7 +9,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 from safe_shield.core.report import BackupRecord
 from safe_shield.discovery.trials import backup_runs, hold
-from safe_shield.errors import BadSystemError
+from safe_shield.errors import NoBackupError
 from safe_shield.found import FoundFeatures, FoundRecovered
 from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.simulator import stepped_simulator
@@ -112,12 +112,12 @@ def complete_recovered(
     """Return the system's `recovered`, found from about `count` runs if it has none, and its record.
 
     Raises:
-        BadSystemError: The backup does not hold the plant.
+        NoBackupError: The backup does not hold the plant.
     """
     system = plants.system
     starts = _runs(plants, count // 4, 2, 0.0, _STEPS)
     if (saved := sum(survived for _, survived in starts)) < _LEAST_SAVED * len(starts):
-        raise BadSystemError(
+        raise NoBackupError(
             f"no backup was found that works: the best kept the plant up for {_STEPS} steps from "
             f"only {saved} of {len(starts)} starts. {_WHAT_TO_GIVE}"
         )
@@ -153,6 +153,6 @@ def complete_recovered(
         if record.held >= _LEAST_HELD * record.recovered:
             progress(1.0)
             return recovered, record
-    raise BadSystemError(
+    raise NoBackupError(
         f"no backup was found that settles and holds the plant. {record} {_WHAT_TO_GIVE}"
     )

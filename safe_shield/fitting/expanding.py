@@ -11,11 +11,11 @@ import numpy as np
 
 from safe_shield.core.expansion import Expansion
 from safe_shield.core.mapping import CustomMapping
-from safe_shield.core.report import BackupRecord
+from safe_shield.core.report import BackupRecord, Report
 from safe_shield.core.rules import Rules
 from safe_shield.discovery.recovered import complete_recovered
 from safe_shield.discovery.starts import Starts, agent_starts, random_starts
-from safe_shield.errors import BadSystemError
+from safe_shield.errors import NoBackupError
 from safe_shield.fitting.data import USEFUL_EPISODES, Explorations, Focus
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.stages import Fit, Fitted
@@ -45,6 +45,16 @@ class Grown(NamedTuple):
     system: System
     record: BackupRecord | None
     fitted: Fitted
+
+    def report(self, old: Report) -> Report:
+        """Return the new map's report, with what still holds of the `old` one."""
+        note = "The figures are those of the last expansion, on the plant as it was then known."
+        return dataclasses.replace(
+            self.fitted.report or old,
+            simulated_episodes=old.simulated_episodes,
+            backup=self.record or old.backup,
+            notes=tuple(dict.fromkeys([*old.notes, note])),
+        )
 
 
 def around(
@@ -179,7 +189,7 @@ class Expanding:
                 48,
                 lambda done: self.progress("Trying the learned backup", done),
             )
-        except BadSystemError:
+        except NoBackupError:
             return None
         return dataclasses.replace(system, recovered=recovered), record
 

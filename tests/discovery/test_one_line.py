@@ -14,6 +14,7 @@ from safe_shield.discovery import backup
 from safe_shield.discovery.complete import _best_of
 from safe_shield.discovery.features import find_features
 from safe_shield.envs.balancing import make_cartpole
+from safe_shield.errors import NoBackupError
 from safe_shield.fitting.progress import progress_bar
 from safe_shield.simulation.plants import Plants, open_session
 
@@ -136,7 +137,7 @@ def test_an_unlucky_search_is_made_again_and_the_better_backup_kept(saved, tries
     def attempt(number):
         made.append(number)
         if saved[number] is None:
-            raise ss.BadSystemError("no backup was found")
+            raise NoBackupError("no backup was found")
         return number, BackupRecord(96, 50, 50, 300, 24, saved[number])
 
     assert _best_of(attempt, 2)[0] == kept and len(made) == tries

@@ -29,6 +29,7 @@ from safe_shield.agents import VecSharedShield, train
 from safe_shield.core.expansion import Expansion
 from safe_shield.discovery import complete
 from safe_shield.discovery.drills import Curriculum
+from safe_shield.errors import NoBackupError
 from safe_shield.fitting import expanding
 
 UNKNOWN = rail_system(controller=None, recovered=None)
@@ -41,7 +42,7 @@ def generators():
 @pytest.fixture(scope="module")
 def with_network():
     def finds_none(*_):
-        raise ss.BadSystemError("no backup was found")
+        raise NoBackupError("no backup was found")
 
     before = generators()
     with pytest.MonkeyPatch.context() as patch:
