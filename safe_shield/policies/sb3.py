@@ -41,7 +41,9 @@ def algorithms() -> dict[str, Any]:
 def attach_normalization(model: BaseAlgorithm, path: Path) -> None:
     """Give a model that has no env the `VecNormalize` in a file, if there is one."""
     if path.exists():
-        model._vec_normalize_env = pickle.loads(path.read_bytes())  # `get_vec_normalize_env` looks here.
+        layer = pickle.loads(path.read_bytes())
+        layer.class_attributes, layer.returns = {}, np.zeros(0)  # Without them it cannot reach a worker.
+        model._vec_normalize_env = layer  # `get_vec_normalize_env` looks here.
 
 
 def load_model(path: str | os.PathLike[str]) -> BaseAlgorithm:

@@ -1,6 +1,7 @@
 """Fitting around an agent, and the verdict on its task."""
 
 import dataclasses
+import pickle
 
 import gymnasium as gym
 import numpy as np
@@ -115,6 +116,15 @@ def test_a_model_acts_through_its_vector_wrappers():
         expected, action = model.predict(batch, deterministic=True)[0], act(observation)
         np.testing.assert_allclose(action, expected[0], atol=1e-6)
         batch, observation = envs.step(expected)[0], env.step(action)[0]
+
+
+def test_a_run_with_normalization_can_be_sent_to_a_worker(tmp_path):
+    env = gym.make("Pendulum-v1")
+    model = PPO("MlpPolicy", VecNormalize(DummyVecEnv([lambda: env])), n_steps=64, seed=0).learn(64)
+    model.save(tmp_path / "agent.zip")
+    model.env.save(tmp_path / "vecnormalize.pkl")
+    sent, (observation, _) = pickle.loads(pickle.dumps(as_policy(tmp_path))), env.reset(seed=0)
+    assert sent(env)(observation) == as_policy(model)(env)(observation)
 
 
 @pytest.mark.parametrize(
