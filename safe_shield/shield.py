@@ -30,7 +30,7 @@ from safe_shield.evaluation.task import EPISODES, check_task
 from safe_shield.files.identity import Identity, first_actions
 from safe_shield.files.storage import load_shield, save_shield
 from safe_shield.found import found_parts, with_found_parts
-from safe_shield.policies.policy import as_policy
+from safe_shield.policies.policy import Policy, as_policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.noise import NoiseGuard
 from safe_shield.simulation.plants import Plants
@@ -65,6 +65,7 @@ class Shield:
         origin: The preset and seed of the fit, and how often it has been expanded.
         fitted: The map that the fit made, with the real outcomes counted on top.
         learner: The twin and the map that it has revised, if there is a twin.
+        policy: The agent of the fit, for `expand`. It is neither saved nor sent to workers.
         users: The supervisors that run it. Its simulators are closed with the last of them.
     """
 
@@ -90,6 +91,7 @@ class Shield:
         self.given_threshold = None if settings.switch.threshold is None else threshold
         self.adaptation, self.home_process = Adaptation(self.state_size, settings.feedback), os.getpid()
         self.learner: Learner | None = None
+        self.policy: Policy | None = None
         self._warm_in = 0  # The process in which the system's functions have been called.
         self._start_process()
         if settings.learning.twin and settings.data.source == "exploration":
@@ -641,7 +643,8 @@ class Shield:
         A controller of your own is never replaced. Other threads can go on running the shield.
 
         Args:
-            agent: As for `fit_shield`. With it, the region also grows along its runs on the twin.
+            agent: As for `fit_shield`, and by default the one that was given there. The region also
+                grows along its runs on the twin. A file holds none, so give it again after `load`.
             n_jobs, progress: As for `fit_shield`.
 
         Raises:
@@ -651,7 +654,7 @@ class Shield:
         from safe_shield.fitting.progress import shown
 
         twin = self.need_twin("expand")
-        policy = None if agent is None else as_policy(agent)
+        policy = self.policy if agent is None else as_policy(agent)
         self.learn()
         with self.lock:
             lead_ups, rules, system = [*self.adaptation.recent], self.rules, self._best_known()
@@ -718,7 +721,7 @@ class Shield:
                 name: (part := getattr(self, name)) and part.copy()
                 for name in ("fitted", "adaptation", "learner")
             }
-            parts["_rules"] = replace(self._rules, predictor=None)
+            parts |= {"_rules": replace(self._rules, predictor=None), "policy": self.policy}
             other.__setstate__(self.__getstate__() | parts | {"home_process": os.getpid()})
         return other
 
@@ -746,7 +749,7 @@ class Shield:
         export_rules(self.rules, path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | dict.fromkeys(("lock", "_learning", "_guard", "_threads", "users"))
+        return vars(self) | dict.fromkeys(("lock", "_learning", "_guard", "_threads", "users", "policy"))
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)

@@ -1,11 +1,29 @@
 """Listening in on one layer of an env, whichever wrapper calls it and by whatever route."""
 
-from collections.abc import Callable
+import contextlib
+import copy
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium as gym
 
 Step = tuple[Any, Any, bool, bool, dict[str, Any]]
+
+
+@contextlib.contextmanager
+def recorded_actions(layer: gym.Env) -> Iterator[list[Any]]:
+    """Collect the actions that reach a layer meanwhile."""
+    actions, step, own = list[Any](), layer.step, vars(layer).get("step")
+
+    def recording(action: Any) -> Step:
+        actions.append(copy.copy(action))
+        return step(action)
+
+    vars(layer)["step"] = recording
+    try:
+        yield actions
+    finally:
+        vars(layer).pop("step") if own is None else vars(layer).update(step=own)
 
 
 class Tap:

@@ -1,8 +1,10 @@
 """From what the user gave to a whole `System`."""
 
+import contextlib
 import dataclasses
+import functools
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -23,6 +25,7 @@ from safe_shield.system import System
 
 # Shares of the budget.
 _FEATURES_SHARE, _SEARCH_SHARE = 0.1, 0.4
+_IMPROVING_SHARE = 0.4  # Of a network's training, if there is an agent.
 _RUNS = 96
 _SEARCHES = 2  # One can be unlucky.
 _ENOUGH_SAVED = 0.97  # Of the agent's states. An episode is stopped by the first that is not.
@@ -126,30 +129,44 @@ class _Search:
         )
         return self.settled(dataclasses.replace(self.system, controller=controller), 3 + 2 * number)
 
-    def learned(self) -> tuple[System, BackupRecord]:
-        from safe_shield.discovery.learning import train_backup  # It imports Stable-Baselines3.
+    def learned(self) -> Iterator[tuple[System, BackupRecord]]:
+        """Yield a trained network and then, with an agent, one that is improved along its runs."""
+        from safe_shield.discovery.improving import Improving  # These import Stable-Baselines3.
+        from safe_shield.discovery.learning import train_backup
 
-        plants, rescue, began = self.plants(self.system, 10), self.settings.rescue, time.perf_counter()
-        self.progress("Training a backup", 0.0)
-        starts = random_starts(plants, int(600 * self.settings.data.share), self.settings.data.horizon)
-        if self.policy is not None:
-            own = agent_starts(
-                plants, self.policy, NOISES * max(int(24 * self.settings.data.share), 2), 5
+        plants, rescue, data = self.plants(self.system, 10), self.settings.rescue, self.settings.data
+        share, progress = 1.0, functools.partial(self.progress, "Training a backup")
+        with self.training(progress):
+            starts = random_starts(plants, int(600 * data.share), data.horizon)
+            if self.policy is not None:
+                own = agent_starts(plants, self.policy, NOISES * max(int(24 * data.share), 2), 5)
+                starts = Starts.join([own, starts.sized(max(len(own.states) // 3, 100))])
+                share -= _IMPROVING_SHARE
+            steps = int(share * rescue.backup_steps * data.share**2)
+            trained = train_backup(
+                plants, starts, steps, share * rescue.backup_budget, self.seed, progress
             )
-            starts = Starts.join([own, starts.sized(max(len(own.states) // 3, 100))])
-        trained = train_backup(
-            plants,
-            starts,
-            int(rescue.backup_steps * self.settings.data.share**2),
-            rescue.backup_budget,
-            self.seed,
-            lambda done: self.progress("Training a backup", done),
-        )
-        self.training_seconds = time.perf_counter() - began
-        cut = ", where backup_budget cut it short" * trained.cut_short
-        self.notes.append(f"A network was trained as a backup for {trained.steps:,} steps{cut}.")
+        self.notes.append(f"A network was trained as a backup for {trained}.")
         found = dataclasses.replace(self.system, controller=trained.controller)
-        return self.settled(found, 11, "Trying the learned backup")
+        yield (first := self.settled(found, 11, "Trying the learned backup"))
+        if self.policy is None:
+            return
+        plants, progress = self.plants(first[0], 14), functools.partial(self.progress, "Improving it")
+        with self.training(progress):
+            trained = Improving(
+                plants, self.policy, starts, self.settings, _IMPROVING_SHARE, self.seed, progress
+            ).run()
+        self.notes.append(f"Where it lost the agent's states, it was trained on for {trained}.")
+        found = dataclasses.replace(self.system, controller=trained.controller)
+        with contextlib.suppress(NoBackupError):
+            yield self.settled(found, 15, "Trying it again")
+
+    @contextlib.contextmanager
+    def training(self, progress: Callable[[float], None]) -> Iterator[None]:
+        began = time.perf_counter()
+        progress(0.0)
+        yield
+        self.training_seconds += time.perf_counter() - began
 
     def held_out(self) -> list[Starts]:
         """Return states of random episodes and, if there is an agent, of its own."""
@@ -174,21 +191,25 @@ class _Search:
             return candidates["affine"]
         groups, shares = self.held_out(), dict[str, list[float]]()
 
-        def judge(name: str) -> None:
-            shares[name] = [each.share_saved(self.plants(candidates[name][0], 13)) for each in groups]
+        def worth(saved: list[float]) -> float:
+            return sum(saved) + saved[-1]  # The agent's states count twice: a task needs all of them.
+
+        def judge(name: str, candidate: tuple[System, BackupRecord]) -> None:
+            saved = [each.share_saved(self.plants(candidate[0], 13)) for each in groups]
+            if worth(saved) >= worth(shares.get(name, [0.0])):
+                candidates[name], shares[name] = candidate, saved
 
         if candidates:
-            judge("affine")
+            judge("affine", candidates["affine"])
         if failure or kind == "learned" or shares["affine"][-1] < _ENOUGH_SAVED:
             try:
-                candidates["learned"] = self.learned()
-                judge("learned")
+                for candidate in self.learned():
+                    judge("learned", candidate)
             except NoBackupError:
                 if failure:
                     raise
                 self.notes.append("It does not settle and hold the plant.")
-        # The agent's states count twice, since a task needs all of them.
-        kept = max(shares, key=lambda name: sum(shares[name]) + shares[name][-1])
+        kept = max(shares, key=lambda name: worth(shares[name]))
         whose = "of random episodes" if self.policy is None else "of the agent's"
         counts = " and ".join(f"the {name} backup saves {each[-1]:.0%}" for name, each in shares.items())
         self.notes.append(f"Of held-out states {whose}, {counts}. The {kept} one is used.")

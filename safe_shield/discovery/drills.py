@@ -67,6 +67,7 @@ class Drills(VecEnv):
     Args:
         simulators: One for each env.
         plants: For each, the index of its plant, since a replay reaches a state only on its own.
+        fall: What a fall costs, besides the rewards that it forfeits.
     """
 
     def __init__(
@@ -76,13 +77,13 @@ class Drills(VecEnv):
         starts: Starts,
         scales: Scales,
         rng: np.random.Generator,
+        fall: float,
     ) -> None:
-        self._simulators, self._starts, self._scales, self._rng = simulators, starts, scales, rng
+        self._simulators, self._plants, self._scales, self._rng = simulators, plants, scales, rng
         self._system, count, size = simulators[0].system, len(simulators), len(scales.mean)
         self._space: Any = simulators[0].plant.action_space
-        anywhere = self._system.set_state is not None
-        self._choices = [np.flatnonzero(anywhere | (starts.plants == plant)) for plant in plants]
-        self._features, self._curriculum = np.zeros((count, size)), Curriculum(len(starts.states), rng)
+        self._fall, self._features = fall, np.zeros((count, size))
+        self.start_from(starts)
         self._picked, self._left, self._rest_left = np.zeros((3, count), int)
         self._states = np.zeros((count, len(scales.pace)))
         actions: gym.Space = (
@@ -91,6 +92,12 @@ class Drills(VecEnv):
             else gym.spaces.Discrete(gym.spaces.flatdim(self._space))
         )
         super().__init__(count, gym.spaces.Box(-BOUND, BOUND, (size,)), actions)
+
+    def start_from(self, starts: Starts) -> None:
+        """Draw the drills that begin from now on from these."""
+        anywhere = self._system.set_state is not None
+        self._choices = [np.flatnonzero(anywhere | (starts.plants == plant)) for plant in self._plants]
+        self._starts, self._curriculum = starts, Curriculum(len(starts.states), self._rng)
 
     def _see(self, index: int, state: np.ndarray) -> None:
         self._states[index] = state
@@ -138,7 +145,7 @@ class Drills(VecEnv):
             infos[index] = {"terminal_observation": last, "TimeLimit.truncated": not fell[index]}
             self._curriculum.tell(self._picked[index], fell[index])
             self._begin(index)
-        rewards = (~fell * (_ALIVE + _STILL * still)).astype(np.float32)
+        rewards = np.where(fell, -self._fall, _ALIVE + _STILL * still).astype(np.float32)
         return self._scales.observed(self._features), rewards, dones, infos
 
     # A `VecEnv` must have these. The simulators belong to the caller, and show nothing.

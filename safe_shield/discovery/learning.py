@@ -11,19 +11,23 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 
-from safe_shield.discovery.drills import BOUND, Drills, Scales
+from safe_shield.discovery.actors import as_data, outputs_of, take_over
+from safe_shield.discovery.drills import Drills, Scales
 from safe_shield.discovery.starts import Starts
 from safe_shield.fitting.threads import one_thread
 from safe_shield.found import FoundController
-from safe_shield.simulation.explorer import is_continuous, usual_range
 from safe_shield.simulation.plants import Plants, open_session
 from safe_shield.simulation.simulator import stepped_simulator
 
 _ENVS, _ROLLOUT, _WIDTHS = 32, 128, [96, 96]
 # The learning rate and the logarithm of the actions' noise: from scratch, and for a trained backup.
 _FRESH, _FURTHER = (1e-3, -0.7), (4e-4, -1.4)
+# What a fall costs in further training. A trained backup falls late, which discounting all but hides.
+_LATE_FALL = 6.0
+_VALUE = 3.0  # About what its return is, from a state that it saves.
+RENEWALS = (0.35, 0.65)  # Shares of the training.
 _WARM_UP = 0.08  # Share of further training in which only the critic learns, since it starts anew.
-_PULL = 1.0  # Weight of the squared change of its actions, where an earlier backup succeeded.
+_PULL = 0.2  # Weight of the squared change of its actions, where an earlier backup succeeded.
 
 
 class Trained(NamedTuple):
@@ -33,46 +37,12 @@ class Trained(NamedTuple):
     steps: int
     cut_short: bool
 
+    def __str__(self) -> str:
+        return f"{self.steps:,} steps" + ", where backup_budget cut it short" * self.cut_short
+
 
 def _actor(model: PPO) -> list[Any]:
     return [*list(model.policy.mlp_extractor.policy_net)[::2], model.policy.action_net]
-
-
-def _action_scale(space: Any) -> tuple[Any, Any]:
-    """Return the gain and the offset from the network's outputs to the plant's actions."""
-    if not is_continuous(space):
-        return 1.0, 0.0
-    low, high = usual_range(space)
-    return np.maximum((high - low) / 2, 1e-12), (high + low) / 2
-
-
-def _as_data(model: PPO, scales: Scales, space: Any, features: Any) -> FoundController:
-    """Return the actor, with the scaling of its inputs and outputs folded into its layers."""
-    layers = [
-        np.vstack([layer.weight.detach().numpy().T, layer.bias.detach().numpy()]).astype(np.float64)
-        for layer in _actor(model)
-    ]
-    layers[0][:-1] /= scales.deviation[:, None]
-    layers[0][-1] -= scales.mean @ layers[0][:-1]
-    (gain, offset), (*hidden, last) = _action_scale(space), layers
-    limits = np.array([space.low, space.high] if is_continuous(space) else [int(space.start)])
-    bounds = scales.mean + np.outer([-BOUND, BOUND], scales.deviation)
-    return FoundController(
-        last[:-1] * gain, last[-1] * gain + offset, limits, bounds, features, tuple(hidden)
-    )
-
-
-def _take_over(model: PPO, backup: FoundController, scales: Scales, space: Any) -> None:
-    """Undo `_as_data`."""
-    (gain, offset), first = _action_scale(space), backup.hidden[0]
-    layers = [
-        np.vstack([first[:-1] * scales.deviation[:, None], first[-1] + scales.mean @ first[:-1]]),
-        *backup.hidden[1:],
-        np.vstack([backup.weights, backup.bias - offset]) / gain,
-    ]
-    for layer, values in zip(_actor(model), layers, strict=True):
-        layer.weight.data.copy_(torch.from_numpy(values[:-1].T))
-        layer.bias.data.copy_(torch.from_numpy(values[-1]))
 
 
 def _hold_to_its_ways(model: PPO, observations: np.ndarray, rng: np.random.Generator) -> None:
@@ -80,13 +50,13 @@ def _hold_to_its_ways(model: PPO, observations: np.ndarray, rng: np.random.Gener
 
     From a lost state it pays to run on and fall late. Unchecked, that habit spreads to the others.
     """
-    actor = torch.nn.Sequential(model.policy.mlp_extractor.policy_net, model.policy.action_net)
-    inputs = torch.from_numpy(observations)
-    outputs = actor(inputs).detach()
+    actor, inputs = _actor(model), torch.from_numpy(observations)
+    outputs = outputs_of(actor, inputs).detach()
 
     def pull(*_: Any) -> None:
         rows = torch.from_numpy(rng.integers(len(inputs), size=256))
-        if (loss := _PULL * (actor(inputs[rows]) - outputs[rows]).square().sum(1).mean()).requires_grad:
+        change = outputs_of(actor, inputs[rows]) - outputs[rows]
+        if (loss := _PULL * change.square().sum(1).mean()).requires_grad:
             loss.backward()
 
     model.policy.optimizer.register_step_pre_hook(pull)
@@ -101,11 +71,13 @@ def train_backup(
     progress: Callable[[float], None],
     earlier: FoundController | None = None,
     rescued: np.ndarray | None = None,
+    renew: Callable[[FoundController], Starts] | None = None,
 ) -> Trained:
     """Train for `steps`, or `seconds` if those end first, from scratch or from an `earlier` network.
 
     Args:
         rescued: (n, state size) states along the earlier one's successes, where it should stay as it is.
+        renew: Is shown the backup at each of `RENEWALS`, and returns new starts. Its time is its own.
     """
     system, began, done = dataclasses.replace(plants.system, simulator=None), time.perf_counter(), 0.0
     scales = Scales.of(system, starts.states)
@@ -121,9 +93,11 @@ def train_backup(
             stack.enter_context(guard)
         simulators = [stepped_simulator(each.system, each.env) for each in sessions]
         space = simulators[0].plant.action_space
+        fall = _LATE_FALL if earlier else 0.0
+        drills = Drills(simulators, homes, starts, scales, np.random.default_rng(seed), fall)
         model = PPO(
             "MlpPolicy",
-            Drills(simulators, homes, starts, scales, np.random.default_rng(seed)),
+            drills,
             learning_rate=lambda _: rate * min(2 * (1 - done), 1),
             n_steps=_ROLLOUT,
             batch_size=512,
@@ -134,12 +108,18 @@ def train_backup(
         )
         model.set_logger(Logger(None, []))
         if earlier:
-            _take_over(model, earlier, scales, space)
+            take_over(_actor(model), earlier, scales, space)
+            model.policy.value_net.bias.data.fill_(_VALUE)
             if rescued is not None and len(rescued):
                 seen = scales.observed(system.features_of(rescued))
                 _hold_to_its_ways(model, seen, np.random.default_rng(seed))
+        renewals = list(RENEWALS)
         while done < 1:
             progress(done)
+            if renew and renewals and done >= renewals[0]:
+                paused, renewals = time.perf_counter(), renewals[1:]
+                drills.start_from(renew(as_data(_actor(model), scales, space, system.features)))
+                began += time.perf_counter() - paused
             for layer in _actor(model):
                 layer.requires_grad_(not earlier or done >= _WARM_UP)
             model.learn(_ENVS * _ROLLOUT, reset_num_timesteps=False)
@@ -148,5 +128,5 @@ def train_backup(
                 model.num_timesteps / max(steps, 1), 2 * (time.perf_counter() - began) / seconds - 1
             )
         progress(1.0)
-        controller = _as_data(model, scales, space, system.features)
+        controller = as_data(_actor(model), scales, space, system.features)
     return Trained(controller, model.num_timesteps, model.num_timesteps < steps)

@@ -25,15 +25,13 @@ from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES
 from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.plants import Plants, variants_of
-from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.system import System
 from safe_shield.twin.model import difference
 
 # Steps of a lead-up that count, and for which its motion is carried on. They are few and hardly
 # blurred, since a gait can be lost in three steps of a stride and safe in all the others.
 _BEFORE, _BEYOND, _BLURS = 4, 3, (0.0, 0.1, 0.4)
-# Shares of a fit's training: for a network that goes on, and for one in place of an affine backup.
-_FURTHER, _FRESH = 0.25, 0.5
+_SHARE = 0.8  # Of a fit's training of a backup.
 _TRIES = 200  # States of each kind, on which two backups are compared.
 _MOST_FORGOTTEN = 0.02  # Of any kind. Two backups that are as good differ by so much.
 _TRIALS, _ROUNDS = 300, 3  # Held-out episodes, and how often p_t may be raised and tried on new ones.
@@ -71,17 +69,6 @@ def around(
     states = np.concatenate(parts)
     alive = np.array([not system.has_failed(state, False) for state in states])
     return Starts.of_states(states[alive] if alive.any() else states)
-
-
-def passing(system: System, runs: Starts, lead_ups: Sequence[np.ndarray]) -> Starts:
-    """Return the stretches of some runs that pass nearest to the lead-ups' ends."""
-    seen, ends = system.features_of(runs.states), np.array([path[-1] for path in lead_ups])
-    spread = np.maximum(seen.std(axis=0), 1e-9)
-    nearest = [
-        np.argsort((((seen - end) / spread) ** 2).sum(axis=1))[:4] for end in system.features_of(ends)
-    ]
-    rows = np.ravel(nearest)[:, None] + np.arange(-_BEYOND + 1, _BEYOND + 1)
-    return runs.rows(rows.ravel().clip(0, len(seen) - 1))
 
 
 def _crashes(episodes: Episodes, closed: np.ndarray) -> int:
@@ -134,12 +121,6 @@ class Expanding:
         groups = [states[np.isfinite(states).all(axis=1)] for states in groups]
         return [Starts.of_states(states) for states in groups if len(states)]
 
-    def _rescued(self, starts: Starts) -> np.ndarray:
-        """Return the states along those of the present backup's rescues that succeed."""
-        outcomes, _, paths = self._plants(self.system, 5).recover(starts.states, starts.plants, True)
-        good = [path for path, outcome in zip(paths, outcomes, strict=True) if outcome == RECOVERED]
-        return np.concatenate([starts.states[:0], *good])
-
     def _usual(self, plants: Plants, count: int, rng: np.random.Generator) -> list[Starts]:
         """Return states that mattered before: of random runs, the fit, real runs, and last an agent."""
         parts = [
@@ -155,32 +136,33 @@ class Expanding:
 
     def _trained(self, rng: np.random.Generator) -> tuple[System, BackupRecord] | None:
         """Return the system with a backup that was trained further, if there can be one."""
-        from safe_shield.discovery.learning import train_backup  # It imports Stable-Baselines3.
+        from safe_shield.discovery.improving import Improving  # These import Stable-Baselines3.
+        from safe_shield.discovery.learning import train_backup
 
         system, rescue, old = self.system, self.settings.rescue, self.system.controller
         if not isinstance(old, FoundController) or rescue.backup == "affine":
             return None
-        self.progress("Training a backup", 0.0)
-        if isinstance(system.recovered, FoundRecovered):
+        (progress := functools.partial(self.progress, "Training a backup"))(0.0)
+        plants = self._plants(system, 1, varied=not self.exact)
+        usual, wanted = (
+            Starts.join(self._usual(plants, 15_000, rng)),
+            around(system, self.lead_ups, 2000, rng),
+        )
+        if isinstance(system.recovered, FoundRecovered):  # The new backup may stop elsewhere.
             system = dataclasses.replace(system, recovered=None)  # type: ignore[arg-type]
-        plants, share = (
-            self._plants(system, 1, varied=not self.exact),
-            _FURTHER if old.hidden else _FRESH,
-        )
-        usual = self._usual(plants, 15_000, rng)
-        count = sum(len(part.states) for part in usual)
-        wanted = [around(system, self.lead_ups, 2000, rng)]
-        wanted += [passing(system, usual[-1], self.lead_ups)] if self.policy else []
-        trained = train_backup(
-            plants,
-            Starts.join([*usual, *(part.sized(count // len(wanted)) for part in wanted)]),
-            int(share * rescue.backup_steps * self.settings.data.share**2),
-            share * rescue.backup_budget,
-            self.seed,
-            lambda done: self.progress("Training a backup", done),
-            old if old.hidden else None,
-            self._rescued(Starts.join(usual).drawn(2 * _TRIES, rng)) if old.hidden else None,
-        )
+        if old.hidden:
+            trained = Improving(
+                plants, self.policy, usual, self.settings, _SHARE, self.seed, progress
+            ).run(wanted)
+        else:
+            trained = train_backup(
+                self._plants(system, 5, varied=not self.exact),
+                Starts.join([usual, wanted.sized(len(usual.states))]),
+                int(_SHARE * rescue.backup_steps * self.settings.data.share**2),
+                _SHARE * rescue.backup_budget,
+                self.seed,
+                progress,
+            )
         system = dataclasses.replace(system, controller=trained.controller)
         try:
             recovered, record = complete_recovered(

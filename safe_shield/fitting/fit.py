@@ -121,6 +121,7 @@ def fit_shield(
         report=made.report,
         landmarks=made.landmarks,
     )
+    shield.policy = policy
     if shield.report is not None:
         notes = (*found.notes, *fit.notes)
         shield.report = dataclasses.replace(shield.report, backup=found.record, notes=notes)

@@ -12,7 +12,12 @@ Progress = Callable[[str, float], None]
 
 # Rough shares of a fit's time, in order.
 _SEARCH = {"Searching for a backup": 50.0, "Trying the backup": 12.0}
-_TRAINING = {"Training a backup": 250.0, "Trying the learned backup": 20.0}
+_TRAINING = {
+    "Training a backup": 200.0,
+    "Trying the learned backup": 20.0,
+    "Improving it": 100.0,
+    "Trying it again": 20.0,
+}
 _STAGES = {
     "Exploring": 40.0,
     "Following the agent": 15.0,

@@ -12,6 +12,7 @@ from safe_shield.simulation.episodes import Episodes, explore_from, labelled
 from safe_shield.simulation.explorer import correlated_noise, is_continuous, uniform_actions, usual_range
 from safe_shield.simulation.plants import Session
 from safe_shield.simulation.simulator import Place, places_along, stepped_simulator
+from safe_shield.taps import recorded_actions
 
 # Of half a Box's range, or for other spaces twice the share of random actions.
 NOISES = (0.0, 0.05, 0.15, 0.3, 0.6)
@@ -28,12 +29,14 @@ class AgentRun(NamedTuple):
     Attributes:
         states, places: (steps + 1,) each state, and what takes a simulator back to it.
         rewards: (steps,).
+        commands: The first action of each step that reached the backup's layer, if any did.
     """
 
     states: np.ndarray
     places: np.ndarray
     rewards: np.ndarray
     crashed: bool
+    commands: list[Any]
 
     @property
     def acted_in(self) -> int:
@@ -65,6 +68,7 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
         others, slips = uniform_actions(space, rng, limit), rng.random(limit) < noise / 2
     observation = session.reseed(seed := int(rng.integers(2**31)))
     act, states, actions, rewards = policy and policy(env), [view.state()], [], []
+    commands: list[Any] = []
     for step in range(limit):
         action = others[step] if act is None else _checked(_ask(act, observation), space)
         if continuous:
@@ -72,7 +76,9 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
             action = action.astype(space.dtype)
         elif slips[step]:
             action = others[step]
-        result = observation, reward, terminated, truncated, _ = env.step(action)
+        with recorded_actions(view.plant) as reached:
+            result = observation, reward, terminated, truncated, _ = env.step(action)
+        commands += reached[:1]
         readable = is_finite(state := view.state())
         states.append(state if readable else states[-1])
         actions.append(action)
@@ -81,7 +87,7 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
             break
     path = np.array(states)
     places = path if session.system.set_state else places_along(Place(seed), actions, path)
-    return AgentRun(path, places, np.array(rewards), bool(crashed))
+    return AgentRun(path, places, np.array(rewards), bool(crashed), commands)
 
 
 def _ask(act: Any, observation: Any) -> Any:

@@ -42,6 +42,7 @@ class Attempt:
 
     Args:
         last_finite: What the controller is shown for as long as the state is not finite.
+        first: The action of the first step, if that is not the controller's.
 
     Attributes:
         states: From the hand-over on.
@@ -49,10 +50,12 @@ class Attempt:
         outcome: How the recovery stands. Once recovered it stays so, unless it crashes.
     """
 
-    def __init__(self, system: System, state: np.ndarray, last_finite: np.ndarray | None = None) -> None:
+    def __init__(
+        self, system: System, state: np.ndarray, last_finite: np.ndarray | None = None, first: Any = None
+    ) -> None:
         self.system, self.states, self.outcome, self.settled = system, [state], TIMEOUT, False
         self._shown = state if last_finite is None else last_finite
-        self._calm_steps, self._begun = 0, False
+        self._calm_steps, self._begun, self._first = 0, False, first
         self.show(state)
 
     @property
@@ -67,6 +70,8 @@ class Attempt:
 
     def action(self) -> Any:
         """Return the backup's action, or None if no state has been readable to steer by."""
+        if self._first is not None and len(self.states) == 1:
+            return self._first
         controller = self.system.controller
         if not self._begun and hasattr(controller, "reset"):
             controller.reset()

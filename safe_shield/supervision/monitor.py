@@ -12,6 +12,7 @@ from safe_shield.twin.predictor import Predictor
 # A wrong reading errs one way and then the other, and a jolt fades. A changed plant's error lasts.
 ALARM_STEPS = 3
 _CHECK_EVERY = 32  # Steps, unless the look-ahead has a prediction anyway, or a check has just failed.
+_PROBATION = 250  # Steps without an alarm that show one to be false, for each time that this was so.
 
 
 @compiled()
@@ -51,6 +52,7 @@ class Monitor:
     def __init__(self, state_size: int) -> None:
         self._runs = np.zeros((2, state_size))
         _extend_runs(self._runs, np.zeros((3, state_size)), np.ones((5, state_size)))  # Compiles it.
+        self._matched = self._pardons = 0
         self.check_next()
 
     def check_next(self, expected: np.ndarray | None = None) -> None:
@@ -70,4 +72,12 @@ class Monitor:
             expected = predictor.fly(before, commands, 0, until)[1][-1]
         run = _extend_runs(self._runs, np.array([before, real, expected]), estimate.limits)
         self.due = 0 if run or trail.age < lead + ALARM_STEPS else trail.age + _CHECK_EVERY
+        self._matched = 0 if run >= ALARM_STEPS else self._matched + 1
         return run >= ALARM_STEPS
+
+    def pardons(self, predictor: Predictor, trail: Trail, until: float) -> bool:
+        """Check a step after an alarm, and tell whether so many have matched that it was a false one."""
+        self.alarmed(predictor, trail, until)
+        pardoned = self._matched >= _PROBATION * (1 + self._pardons)
+        self._pardons += pardoned
+        return pardoned

@@ -4,14 +4,17 @@ The map settles the clear cases, and a rollout on the twin the rest. Where there
 the map decides.
 """
 
+import contextlib
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from safe_shield.core.rules import Rules
 from safe_shield.core.screen import CLEAR_STEPS, Streak
+from safe_shield.found import FoundController
 from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
+from safe_shield.system import System
 from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.model import difference
 from safe_shield.twin.predictor import Predictor
@@ -35,12 +38,15 @@ class Verdict(NamedTuple):
         expected: The predicted state.
         rescue: If the twin decided, and not at a glance: the (steps, state size) states from the
             action's result on.
+        repeat: If the backup fails after the action, but not after the action twice: that action, in
+            the backup's units. A recovery from the next state must begin with it.
     """
 
     permitted: bool
     flown: bool = False
     expected: np.ndarray | None = None
     rescue: np.ndarray | None = None
+    repeat: Any = None
 
 
 def _usual_seconds(predictor: Predictor, recovery_steps: float) -> float:
@@ -67,6 +73,28 @@ def _is_clear(rules: Rules, state: np.ndarray, motion: np.ndarray, ahead: float)
     """Tell whether the map's word will do. It can be wrong where an agent moves as no explorer did."""
     deep = min(rules.score(state), ahead) > rules.levels.gate
     return deep and not rules.system.has_failed(state + _HEADING * motion, False)
+
+
+def _saving_repeat(
+    system: System,
+    predictor: Predictor,
+    state: np.ndarray,
+    commands: np.ndarray,
+    steps: int,
+    until: float,
+) -> Any:
+    """Return the last action, if the backup recovers after two steps of it.
+
+    Between two of its ways to stop, such as breaking off a hop and finishing it, a learned backup does
+    neither. Such a gap is about a step wide, so only an exact twin can steer across it.
+    """
+    learned = isinstance(system.controller, FoundController) and system.controller.hidden
+    if not learned or predictor.estimate.hold > 1:
+        return None
+    with contextlib.suppress(OutOfTime):
+        if predictor.fly(state, np.vstack([commands, commands[-1]]), steps, until)[0] == RECOVERED:
+            return predictor.translator.codec.decode(commands[-1])
+    return None
 
 
 def judge(
@@ -116,7 +144,10 @@ def judge(
                 return Verdict(True, True, expected)  # The screen has nothing to learn from it.
             if ended or sure:
                 whole = np.vstack([state + estimate.hold * motion, rescue])
-                return Verdict(outcome == RECOVERED or not ended, True, expected, whole)
+                if outcome == RECOVERED or not ended:
+                    return Verdict(True, True, expected, whole)
+                repeat = _saving_repeat(rules.system, predictor, state, commands, steps, until)
+                return Verdict(repeat is not None, True, expected, whole, repeat)
     except OutOfTime:
         pass
     # The predicted step, with the margin, can only add to what the map allows by itself.

@@ -69,6 +69,13 @@ class Driver(NamedTuple):
     warn: Callable[[str], None] = warn
 
 
+class _Plan(NamedTuple):
+    """The recovery for which the last action was permitted: whose backup, after what first action."""
+
+    system: System
+    first: Any = None
+
+
 class Supervisor:
     """Decides, once each control period, whether the agent or the backup acts. It has no env in it.
 
@@ -101,7 +108,7 @@ class Supervisor:
 
     _state: np.ndarray  # From the first `observe` on.
     _trail: Trail
-    _vouching: System | None  # The one whose backup the last permitted action was judged for.
+    _plan: _Plan | None
     _attempt: Attempt  # From the first hand-over on.
     _handover: Event
 
@@ -146,7 +153,7 @@ class Supervisor:
         self._shield, self._monitor = shield, Monitor(shield.state_size)
         with shield.lock:
             self._recovery_steps = shield.feedback.longest_of_last(5)
-        self._vouching = None
+        self._plan = None
         self._doubted = -1  # The epoch of a twin that this plant has stopped matching.
         self._take_rules()
 
@@ -188,7 +195,7 @@ class Supervisor:
         self._history: deque[np.ndarray] = deque(maxlen=memory)  # The states that the agent reached.
         self._applied: Applied | None = None  # The last decision, until its step has been seen.
         self._foreseen = False  # Whether a rollout had vouched for the latest state.
-        self._vouching = None
+        self._plan = None
         self._resuming = self._driven and self._driver.resumes  # Or else after a hand-over.
         self._monitor.check_next()
 
@@ -297,7 +304,8 @@ class Supervisor:
             self._hand_over(verdict.expected)
             return False
         self._applied, self._stopped = Applied(kept(action), self._driven, True), 0
-        self._foreseen, self._vouching = bool(verdict and verdict.flown), self._rules.system
+        self._foreseen = bool(verdict and verdict.flown)
+        self._plan = _Plan(self._rules.system, verdict.repeat if verdict else None)
         if verdict:
             self._monitor.check_next(verdict.expected)
         return True
@@ -363,7 +371,9 @@ class Supervisor:
                 self._rules, predictor, self._state, commands, is_open, steps, self._until, costly, audit
             )
             if teaches and verdict.rescue is not None:
-                self._labels.append(Rollout.of(verdict.rescue, verdict.permitted))
+                self._labels.append(
+                    Rollout.of(verdict.rescue, verdict.permitted and verdict.repeat is None)
+                )
             return verdict
         except Exception as error:
             self._go_without_twin(changed=False)
@@ -383,8 +393,8 @@ class Supervisor:
     def _hand_over(self, refused: np.ndarray | None = None) -> None:
         readable = next((state for state in reversed(self._history) if is_finite(state)), None)
         # After `expand`, a state that was permitted for the old backup is still that backup's to save.
-        system, self._vouching = self._vouching or self._shield.system, None
-        self.phase, self._attempt = Phase.RECOVERING, Attempt(system, self._state, readable)
+        (system, first), self._plan = self._plan or _Plan(self._shield.system), None
+        self.phase, self._attempt = Phase.RECOVERING, Attempt(system, self._state, readable, first)
         from_start, self._unfinished, self._resuming = not self._unfinished, True, self._driver.resumes
         self._handover = Event(
             np.array(self._history),
@@ -459,29 +469,38 @@ class Supervisor:
         applied, self._applied, self._unfinished, trail = self._applied, None, True, self._trail
         if applied is None:  # Whatever moved the plant here, it was not our decision.
             self._send_steps()
-            self._trail = Trail(state, start="")
+            self._trail, self._plan = Trail(state, start=""), self._plan and _Plan(self._plan.system)
             self._monitor.check_next()
             return
         trail.add(applied, state)
-        if (
-            self._predictor is not None
-            and trail.age >= self._monitor.due
-            and not (crashed or self.crashed)
-        ):
-            self._check_twin(self._predictor)
+        if not (crashed or self.crashed):
+            self._check_twin()
         if trail.unsent >= _STRETCH and not self.recovering:  # A recovery goes to the twin whole.
             self._send_steps()
 
-    def _check_twin(self, predictor: Predictor) -> None:
+    def _check_twin(self) -> None:
+        monitor, trail, offered = self._monitor, self._trail, self._offered
+        # With `adapt` the twin answers an alarm. Without, only the steps since can show it to be false.
+        unanswered = offered.epoch == self._doubted and not (self.adapt or self._twin_failed)
+        doubted = offered.predictor if unanswered else None
         try:
-            if not self._monitor.alarmed(predictor, self._trail, self._until):
-                return
+            due = self._predictor if trail.age >= monitor.due else None
+            alarmed = due is not None and monitor.alarmed(due, trail, self._until)
+            pardoned = doubted is not None and monitor.pardons(doubted, trail, self._until)
         except OutOfTime:
             return
         except Exception as error:
             self._go_without_twin(changed=False)
             self._driver.warn(f"the twin's simulator failed ({error!r}); the map decides this episode")
             return
+        if alarmed:
+            self._raise_alarm()
+        elif pardoned:
+            self._doubted = -1
+            self._take_rules()
+            self._assess(self._state)
+
+    def _raise_alarm(self) -> None:
         self._go_without_twin(changed=True)
         self._trail.skip(but=ALARM_STEPS)
         if self.adapt:

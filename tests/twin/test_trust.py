@@ -236,6 +236,24 @@ def test_a_simulator_that_raises_once_costs_the_look_ahead_one_episode(learned_r
     assert len(run_episode(env, 0.3 * PUSH)) == usual
 
 
+@pytest.mark.parametrize(("power", "false_alarm"), [(1.0, True), (1.5, False)])
+def test_without_adapting_only_a_false_alarm_is_taken_back(learned_rail, power, false_alarm):
+    env = shielded_rail(learned_rail, plant := Rail(), adapt=False, look_ahead=True)
+
+    def vetoed():
+        return run_episode(env, 0.3 * PUSH)[-1][4]["vetoed"]
+
+    assert vetoed()
+    plant.power = 1.5
+    with pytest.warns(ss.ShieldWarning, match="has changed"):
+        assert not vetoed()
+    plant.power = power
+    with listening() as said:
+        later = [vetoed() for _ in range(20)]
+    assert not any(later[:3]) and any(later) == all(later[-5:]) == false_alarm
+    assert not any("has changed" in each for each in said)
+
+
 def test_a_copy_keeps_the_map_that_it_follows_when_it_gets_a_twin_and_drops_one_that_is_given_up(
     rail, learned_rail
 ):
