@@ -3,7 +3,7 @@ import json
 
 import numpy as np
 import pytest
-from support import ROOT, Rail, rail_system
+from support import PUSH, ROOT, Rail, rail_system, rebound, shielded_rail
 
 
 @pytest.mark.parametrize(
@@ -41,3 +41,16 @@ def test_a_perfect_map_never_crashes_and_one_that_takes_risks_grants_more(monkey
         importlib.import_module("ceiling").perfect_rules(system, system.make_env, 25, 0).values()
     )
     assert strict["crashes"] == 0 < bold["crashes"] and 0 < strict["steps"] < bold["steps"] < 1
+
+
+def test_a_flight_counts_a_timed_out_recovery_as_a_crash(monkeypatch, rail):
+    monkeypatch.syspath_prepend(ROOT / "scripts")
+    tasks = importlib.import_module("tasks")
+
+    def row(env):
+        flights = tasks.fly(env, lambda _: 0.3 * PUSH, range(3), lambda plant: abs(plant.cart[0]) > 1)
+        summary = tasks.summary(flights, "earned")
+        return summary["crashed"], summary["stopped"]
+
+    assert row(Rail()) == (3, 0) and row(shielded_rail(rail, adapt=False)) == (0, 3)
+    assert row(shielded_rail(rebound(rail, recovered=lambda _: False), adapt=False)) == (3, 3)
