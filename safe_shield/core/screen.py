@@ -18,8 +18,9 @@ from safe_shield.system import System
 
 _KEPT = (20_000, 45_000)  # States of failed rollouts, and of others: the latest.
 _FEWEST_FAILURES = 12  # Held-out ones, which set the level.
-_ODDS = 20  # A clear state has at least these odds of a recovery, by the screen's own account,
-_PASSING = 0.1  # and looks safer than all but this share of the held-out failures.
+# A clear state has at least these odds of a recovery, by the screen's own account, and looks safer than
+# all but this share of the held-out failures. A rescue that fails late can pass for 50 to 1 at first.
+_ODDS, _PASSING = 100, 0.1
 # States in a row that must be clear. The screen errs most on the agent's own states, which are ever new,
 # and a few steps of the backup's bring a failure to light.
 CLEAR_STEPS = 8
