@@ -72,12 +72,14 @@ class Monitor:
             expected = predictor.fly(before, commands, 0, until)[1][-1]
         run = _extend_runs(self._runs, np.array([before, real, expected]), estimate.limits)
         self.due = 0 if run or trail.age < lead + ALARM_STEPS else trail.age + _CHECK_EVERY
-        self._matched = 0 if run >= ALARM_STEPS else self._matched + 1
+        self._matched *= run < ALARM_STEPS
         return run >= ALARM_STEPS
 
     def pardons(self, predictor: Predictor, trail: Trail, until: float) -> bool:
         """Check a step after an alarm, and tell whether so many have matched that it was a false one."""
-        self.alarmed(predictor, trail, until)
+        before, (*_, low, high) = trail.states[-2], predictor.estimate.limits
+        if not self.alarmed(predictor, trail, until):
+            self._matched += bool(((low <= before) & (before <= high)).all())  # No other step can alarm.
         pardoned = self._matched >= _PROBATION * (1 + self._pardons)
         self._pardons += pardoned
         return pardoned
