@@ -63,6 +63,11 @@ class FoundController:
         return np.minimum(np.maximum(values, limits[0]), limits[1])
 
 
+def is_learned(controller: Any) -> bool:
+    """Tell whether a backup is a network that a fit trained."""
+    return isinstance(controller, FoundController) and bool(controller.hidden)
+
+
 @dataclass(frozen=True, eq=False)
 class FoundRecovered:
     """The states whose features all lie within `radius` of `centre`."""

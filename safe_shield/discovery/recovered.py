@@ -10,7 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from safe_shield.core.report import BackupRecord
 from safe_shield.discovery.trials import backup_runs, hold
 from safe_shield.errors import NoBackupError
-from safe_shield.found import FoundFeatures, FoundRecovered
+from safe_shield.found import FoundFeatures, FoundRecovered, is_learned
 from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.simulator import stepped_simulator
 from safe_shield.system import System
@@ -130,7 +130,7 @@ def complete_recovered(
             system.features_of(x[len(x) * 3 // 5 :: 3]) for x, survived in starts + long if survived
         ]
         # An affine backup makes for one place. A learned one stops wherever it is safe to.
-        strays = 0.01 if getattr(system.controller, "hidden", ()) else 0.1
+        strays = 0.01 if is_learned(system.controller) else 0.1
         low = np.quantile([tail.min(axis=0) for tail in tails], strays, axis=0)
         high = np.quantile([tail.max(axis=0) for tail in tails], 1 - strays, axis=0)
         centre, core = (low + high) / 2, (high - low) / 2 + 1e-6

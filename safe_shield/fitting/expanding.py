@@ -19,7 +19,7 @@ from safe_shield.errors import NoBackupError
 from safe_shield.fitting.data import USEFUL_EPISODES, Explorations, Focus
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.stages import Fit, Fitted
-from safe_shield.found import FoundController, FoundRecovered
+from safe_shield.found import FoundController, FoundRecovered, is_learned
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES
@@ -150,7 +150,7 @@ class Expanding:
         )
         if isinstance(system.recovered, FoundRecovered):  # The new backup may stop elsewhere.
             system = dataclasses.replace(system, recovered=None)  # type: ignore[arg-type]
-        if old.hidden:
+        if is_learned(old):
             trained = Improving(
                 plants, self.policy, usual, self.settings, _SHARE, self.seed, progress
             ).run(wanted)

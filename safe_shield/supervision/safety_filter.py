@@ -12,7 +12,7 @@ import numpy as np
 
 from safe_shield.core.rules import Rules
 from safe_shield.core.screen import CLEAR_STEPS, Streak
-from safe_shield.found import FoundController
+from safe_shield.found import is_learned
 from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
 from safe_shield.system import System
 from safe_shield.twin.dynamics import OutOfTime
@@ -88,8 +88,7 @@ def _saving_repeat(
     Between two of its ways to stop, such as breaking off a hop and finishing it, a learned backup does
     neither. Such a gap is about a step wide, so only an exact twin can steer across it.
     """
-    learned = isinstance(system.controller, FoundController) and system.controller.hidden
-    if not learned or predictor.estimate.hold > 1:
+    if not is_learned(system.controller) or predictor.estimate.hold > 1:
         return None
     with contextlib.suppress(OutOfTime):
         if predictor.fly(state, np.vstack([commands, commands[-1]]), steps, until)[0] == RECOVERED:

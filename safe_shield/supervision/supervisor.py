@@ -70,7 +70,10 @@ class Driver(NamedTuple):
 
 
 class _Plan(NamedTuple):
-    """The recovery for which the last action was permitted: whose backup, after what first action."""
+    """The recovery for which the last action was permitted: whose backup, after what first action.
+
+    It stands after an alarm or a lost reading too, since the backup alone was seen to fail from there.
+    """
 
     system: System
     first: Any = None
