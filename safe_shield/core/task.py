@@ -88,7 +88,8 @@ class TaskReport:
             remedy = (
                 "Improve your controller, or leave it out, so that a fit with agent= learns one"
                 if self.own_backup
-                else "Fit with this agent= and more backup_steps, or run it and call expand()"
+                else "Run this agent and call expand(), or fit with agent= and more backup_steps and "
+                "backup_budget"
             )
         return (
             f"the shield takes {1 - self.kept:.0%} of what the agent earns over a random one. The "
