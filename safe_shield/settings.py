@@ -291,12 +291,13 @@ class TwinSettings:
 
     Attributes:
         twin: Whether there is one.
-        revision_budget: Seconds on one core that revising the prior on the twin may take. A simulator
-            too slow for it, or 0, leaves the prior as fitted.
+        revision_budget: Seconds on one core that revising the prior on the twin may take. Fewer
+            give a smaller revision, which grants fewer steps. A simulator too slow for it, or 0, leaves
+            the prior as fitted.
     """
 
     twin: bool = False
-    revision_budget: float = 40.0
+    revision_budget: float = 100.0
 
     def __post_init__(self) -> None:
         require_choice("twin", self.twin, (False, True))
