@@ -696,7 +696,7 @@ class Shield:
                 self.adaptation.forget()
             self._adopt_backup(system, self.expansions + 1)
             self.fitted, self.report, self.landmarks = fitted, report, new.landmarks
-            learner.forget()
+            learner.forget(learner.labels.for_another_backup() if grown.record else learner.labels)
             if marks := new.landmarks:
                 learner.elsewhere = marks.states[marks.recovered]
             with self._simulating(learner):

@@ -77,9 +77,9 @@ class Learner:
         if not self.twin.trusted:
             self.forget()
 
-    def forget(self) -> None:
-        """Drop all that rests on the twin as it was, or on the backup as it was."""
-        self.revised, self.considered, self.handovers, self.labels = None, None, 0, _NO_LABELS
+    def forget(self, kept: Labels = _NO_LABELS) -> None:
+        """Drop all that rests on the twin or the backup as they were, except the `kept` labels."""
+        self.revised, self.considered, self.handovers, self.labels = None, None, 0, kept
         self.rollouts.clear()
 
     def learn_from_rollouts(self, deciding: SafetyMap) -> bool:

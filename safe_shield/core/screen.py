@@ -115,6 +115,13 @@ class Labels:
             return Labels(rows, self.batches + 1)
         return Labels(rows, self.batches + 1, self.fresh + len(new), self.screen)
 
+    def for_another_backup(self) -> "Labels":
+        """Keep only the failures, which can at worst make a screen doubt too much.
+
+        An agent that has learned to stay safe supplies no new ones, and would never get a screen again.
+        """
+        return Labels(self.rows[self.rows[:, -2] == 0] if len(self.rows) else self.rows, self.batches)
+
     def learned(self, mapping: NetworkMapping, seed: int) -> "Labels":
         """Return the labels with a new screen, if enough are fresh and enough are failures."""
         if self.fresh < min(len(self.rows) / 4, _ENOUGH_FRESH) or not len(self.rows):

@@ -27,6 +27,7 @@ from support import (
 import safe_shield as ss
 from safe_shield.agents import VecSharedShield, train
 from safe_shield.core.expansion import Expansion
+from safe_shield.core.screen import Rollout
 from safe_shield.discovery import complete
 from safe_shield.discovery.drills import Curriculum
 from safe_shield.errors import NoBackupError
@@ -118,7 +119,7 @@ def test_expanding_gives_the_agent_more_and_comes_back_from_the_file(weakened, e
         assert loaded.expansions == 1 and granted(loaded) == granted(shield)
 
 
-def replay_expansion(monkeypatch, expanded):
+def replay_expansion(monkeypatch, expanded, new_backup=True):
     """Make `expand` find at once what it found before."""
     shield, result = expanded
     fitted = expanding.Fitted(
@@ -129,8 +130,29 @@ def replay_expansion(monkeypatch, expanded):
         shield.report,
         shield.landmarks,
     )
-    grown = expanding.Grown(shield.system, shield.report.backup, fitted)
+    grown = expanding.Grown(shield.system, shield.report.backup if new_backup else None, fitted)
     monkeypatch.setattr(expanding.Expanding, "run", lambda self: (result, grown))
+
+
+@pytest.mark.parametrize("new_backup", [True, False])
+def test_an_agent_that_is_vetoed_no_more_has_a_screen_after_an_expansion(
+    weakened, expanded, monkeypatch, new_backup
+):
+    shield, rng = weakened.copy(), np.random.default_rng(0)
+
+    def hear(middle, recovered):
+        paths = rng.normal(middle, 0.08, (40, 20 if recovered else 5, 8, 2))
+        shield.learner.rollouts.extend([Rollout.of(path, recovered) for path in each] for each in paths)
+        shield.learn()
+
+    hear(0.6, False)
+    hear(0.0, True)
+    replay_expansion(monkeypatch, expanded, new_backup)
+    assert shield.rules.screen and shield.expand()
+    assert (shield.rules.screen is None) == new_backup != shield.learner.labels.rows[:, -2].any()
+    hear(0.0, True)
+    clear = [shield.rules.screen.clears(shield.system, np.full(2, each)) for each in (0.0, 0.6)]
+    assert clear == [True, False]
 
 
 @pytest.mark.parametrize("before", [0, 1])
