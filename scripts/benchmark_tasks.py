@@ -137,7 +137,13 @@ def _from_scratch(
     penalty: float = 0.0,
     expand_every: int | None = None,
 ) -> Table:
-    table, measures = {}, ("earned", "distance" if name == HOPPER else "landed")
+    """Train PPO with no shield and with one, and score each agent under both."""
+    table, models, measures = {}, {}, ("earned", "distance" if name == HOPPER else "landed")
+
+    def scored(model: Any, under: ss.Shield | None) -> dict[str, Any]:
+        env = supervised(make_env(), shield.system, under, look_ahead=True, adapt=False)
+        return summary(fly(env, model, trial.episodes(30, 500), ENVS[name].has_crashed), *measures)
+
     for rule, each in {"unshielded": None, "shielded": shield}.items():
         guard = functools.partial(supervised, system=shield.system, shield=each, look_ahead=True)
         began, callback = (
@@ -148,16 +154,18 @@ def _from_scratch(
         with one_thread(), joblib.parallel_config("sequential"):
             model.learn(trial.size(steps), callback)
         totals, seconds = callback.record.totals, time.perf_counter() - began
-        flights = fly(
-            guard(make_env(), adapt=False), model, trial.episodes(30, 500), ENVS[name].has_crashed
-        )
+        models[rule] = model
         table[rule] = {
             "training_crashes": totals["crashes"] + totals["timeouts"],
             "training_stops": totals["interventions"],
             "training_seconds": seconds,
             "expansions": each and each.expansions,
-        } | summary(flights, *measures)
-    return table
+        } | scored(model, each)
+    # These tell a shield that stops a good agent from an agent that has learned to fall.
+    return table | {
+        "unshielded, then put under the shield": scored(models["unshielded"], shield),
+        "shielded, then let loose": scored(models["shielded"], None),
+    }
 
 
 def hopper_training(trial: Trial) -> Table:
