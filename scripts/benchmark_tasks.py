@@ -175,9 +175,10 @@ def hopper_training(trial: Trial) -> Table:
 
 
 def hopper_expanding(trial: Trial) -> Table:
-    """The same with Hopper's usual reward, and a safe region that grows."""
+    """PPO from scratch with Hopper's usual reward, under a one-line shield whose safe region grows."""
+    shield, _ = trial.shield("one-line-hopper", ENVS[HOPPER].system(), None, reuse=True)
     every = trial.size(_EXPAND_EVERY)
-    return _from_scratch(trial, HOPPER, heavier_hopper, trial.hopper()[0], 200_000, expand_every=every)
+    return _from_scratch(trial, HOPPER, heavier_hopper, shield, 200_000, expand_every=every)
 
 
 def lander_training(trial: Trial) -> Table:
