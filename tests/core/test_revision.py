@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 
 import numpy as np
@@ -63,3 +64,19 @@ def test_the_papers_preset_has_no_twin(paper):
     with pytest.raises(ValueError, match="paper's preset has none"):
         paper.add_transitions([HOVER], np.zeros((1, 4)), [HOVER])
     assert paper.twin is None
+
+
+def test_a_revision_is_halved_only_until_it_fits_its_budget(learned_rail):
+    learner, settings = learned_rail.learner, learned_rail.settings
+    learner.handovers = 1000  # Enough for a full revision, of 900 episodes.
+
+    def size(seconds_an_episode):
+        timed = dataclasses.replace(
+            learner.twin.estimate, step_seconds=seconds_an_episode / 50, rollout_seconds=0.0
+        )
+        revised = learner.revise(timed, learned_rail.fitted, settings, 0, None)
+        return revised and revised.record.episodes
+
+    full, half, none = size(0.1), size(0.2), size(0.3)
+    assert full == pytest.approx(2 * half, abs=2) and half > 0
+    assert none is None and "revision_budget" in learner.twin.status
