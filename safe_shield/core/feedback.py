@@ -64,6 +64,8 @@ class FeedbackLog:
         counts: Totals of "recovered", "crashed" and "timeout", of "agent_crashes" that came before
             any hand-over, and of finished "episodes".
         trajectories: One (steps + 1, state size) array for each of the latest recoveries.
+        foreseen: For each held recovery, oldest first, whether a rollout of the look-ahead had let the
+            agent come so far. It is false for those of a file that is older than format version 6.
     """
 
     def __init__(self, state_size: int, settings: FeedbackSettings) -> None:
@@ -71,6 +73,7 @@ class FeedbackLog:
         self.trajectories: deque[np.ndarray] = deque(maxlen=settings.kept_trajectories)
         # Single rows, since growing one array would stall the decision that logs.
         self._rows: deque[np.ndarray] = deque(maxlen=settings.log_capacity)
+        self.foreseen: deque[bool] = deque(maxlen=settings.log_capacity)
         self._capacity, self._width = settings.log_capacity, _COLUMNS + state_size
 
     def __len__(self) -> int:
@@ -110,7 +113,7 @@ class FeedbackLog:
         """Return a log that goes its own way from here."""
         other = copy.copy(self)
         other.counts, other._rows = dict(self.counts), self._rows.copy()
-        other.trajectories = self.trajectories.copy()
+        other.trajectories, other.foreseen = self.trajectories.copy(), self.foreseen.copy()
         return other
 
     def add(self, event: Event) -> None:
@@ -126,6 +129,7 @@ class FeedbackLog:
             np.append((event.outcome, len(trajectory) - 1, event.safety), event.lead_up[-1])
         )
         self.trajectories.append(trajectory)
+        self.foreseen.append(event.foreseen)
         self.counts[OUTCOMES[event.outcome]] += 1
 
     def arrays(self) -> dict[str, np.ndarray]:

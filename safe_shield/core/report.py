@@ -6,6 +6,7 @@ from typing import Any
 
 from safe_shield.core.map import Levels
 from safe_shield.core.task import TaskReport
+from safe_shield.cuts import describe_cuts
 
 LOOSE_BOUND = 0.02
 MOST_STOPPED_AT_START = 0.1
@@ -113,6 +114,8 @@ class Report:
         step_freedom: The freedom if the map is shown each next state first, and has `step_threshold`.
             None if the system allows no look-ahead.
         task: What the map costs the agent that the fit was given, or None if it was given none.
+        cut_short: What `budget` or `backup_budget` left undone, in the fit or an expansion. If there is
+            anything, the same seed can give another shield on a machine of another speed.
     """
 
     episodes: int
@@ -132,6 +135,7 @@ class Report:
     notes: Sequence[str] = field(default=())
     step_freedom: float | None = None
     task: TaskReport | None = None
+    cut_short: Sequence[str] = field(default=())
 
     assumptions = ASSUMPTIONS
 
@@ -142,7 +146,8 @@ class Report:
         nested = {name: kind(**fields[name]) for name, kind in parts.items() if fields.get(name)}
         if fields.get("task"):
             nested["task"] = TaskReport.from_fields(fields["task"])
-        whole: dict[str, Any] = {**fields, **nested, "notes": tuple(fields.get("notes", ()))}
+        texts = {name: tuple(fields.get(name, ())) for name in ("notes", "cut_short")}
+        whole: dict[str, Any] = {**fields, **nested, **texts}
         return cls(**whole)
 
     def levels(self, threshold: float) -> Levels:
@@ -228,6 +233,7 @@ class Report:
         lines = [
             verdict,
             figures,
+            describe_cuts(self.cut_short),
             unsaid,
             self.task and self.task.figures,
             resumed,

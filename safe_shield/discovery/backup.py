@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from cmaes import CMA, SepCMA
 
+from safe_shield.cuts import note_cut
 from safe_shield.discovery.affine import Policies, mean_costs
 from safe_shield.discovery.regulators import (
     Steps,
@@ -111,10 +112,13 @@ def find_backup(
     """Search for about `seconds` on two cores, or for `share` of the full size, and return the best."""
     ((policies, seen, per_step, length),) = plants.run(observe, [(0, horizon)], serial=True)
     search = _Search(plants, policies, horizon, int(np.clip(2.5 * length, *_STEPS)), progress)
-    generations = max(int(share * _GENERATIONS), 8)
+    full = generations = max(int(share * _GENERATIONS), 8)
     per_generation = _POPULATION * _JOBS * _PLACES * search.steps * per_step / 2
     while generations and (1.5 * generations + 10) * per_generation > seconds:
         generations = generations * 3 // 4
+    if generations < full:
+        flown = generations * (generations >= _FEWEST_GENERATIONS)
+        note_cut("budget", f"left time for {flown} of {full} generations of the search for a backup")
     if generations >= _FEWEST_GENERATIONS:
         best = search.evolved(seen, generations, seed)
     else:  # A model needs far fewer steps of a slow simulator than evolution does.

@@ -146,7 +146,7 @@ class _Search:
             trained = train_backup(
                 plants, starts, steps, share * rescue.backup_budget, self.seed, progress
             )
-        self.notes.append(f"A network was trained as a backup for {trained}.")
+        self.notes.append(f"A network was trained as a backup for {trained.steps:,} steps.")
         found = dataclasses.replace(self.system, controller=trained.controller)
         yield (first := self.settled(found, 11, "Trying the learned backup"))
         if self.policy is None:
@@ -156,7 +156,7 @@ class _Search:
             trained = Improving(
                 plants, self.policy, starts, self.settings, _IMPROVING_SHARE, self.seed, progress
             ).run()
-        self.notes.append(f"Where it lost the agent's states, it was trained on for {trained}.")
+        self.notes.append(f"Where it lost the agent's states, it got {trained.steps:,} steps more.")
         found = dataclasses.replace(self.system, controller=trained.controller)
         with contextlib.suppress(NoBackupError):
             yield self.settled(found, 15, "Trying it again")

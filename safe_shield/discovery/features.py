@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_shield.cuts import note_cut
 from safe_shield.found import FoundFeatures
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Session
@@ -98,6 +99,8 @@ def find_features(
             angles.append(entry)
         elif trial.only_grows(entry) and trial.is_blind_to(entry, slack=True):
             drifting.append(entry)
+    if len(trial.runs) < _EPISODES or time.perf_counter() > trial.deadline:
+        note_cut("budget", "ended the choice of features, which kept any entry that it had not tried")
     notes = [
         f"{what.format(', '.join(map(str, entries)))}."
         for what, entries in {
@@ -110,6 +113,4 @@ def find_features(
     kept = np.setdiff1d(np.arange(size), idle + drifting + angles).astype(np.int64)
     if not notes or not (len(kept) or angles):
         return None, []
-    if time.perf_counter() > trial.deadline:
-        notes.append("There was no time to try every entry of the state; the rest were kept.")
     return FoundFeatures(kept, np.array(angles, np.int64)), notes

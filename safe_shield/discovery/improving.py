@@ -13,6 +13,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from safe_shield.access import find_layer
+from safe_shield.cuts import note_cut
 from safe_shield.discovery.drills import Scales
 from safe_shield.discovery.imitation import Examples, imitate
 from safe_shield.discovery.learning import RENEWALS, Trained, train_backup
@@ -49,7 +50,7 @@ def survey(
 ) -> Survey:
     """Try the plants' backup along new runs. No batch begins after `time.perf_counter()` is `until`."""
     found = Survey([], [], [])
-    for _ in range(batches):
+    for batch in range(1, batches + 1):
         for plant, run in agent_runs(plants, policy, rng.permutation(_NOISES).tolist()):
             if len(run.commands) < run.acted_in:  # A wrapper held some back.
                 continue
@@ -66,7 +67,10 @@ def survey(
                     found.actions.extend(run.commands[rows])
                 elif saved[max(index - 1, 0) : index + 2].all():
                     found.rescues.append(paths[index])
-        if time.perf_counter() > until:
+        if batch < batches and time.perf_counter() > until:
+            note_cut(
+                "backup_budget", "ended a search for the states in which the backup loses the agent"
+            )
             break
     return found
 

@@ -11,6 +11,7 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 
+from safe_shield.cuts import note_cut
 from safe_shield.discovery.actors import as_data, outputs_of, take_over
 from safe_shield.discovery.drills import Drills, Scales
 from safe_shield.discovery.starts import Starts
@@ -31,14 +32,10 @@ _PULL = 0.2  # Weight of the squared change of its actions, where an earlier bac
 
 
 class Trained(NamedTuple):
-    """A backup, the steps that it was trained for, and whether the clock cut those short."""
+    """A backup, and the steps that it was trained for."""
 
     controller: FoundController
     steps: int
-    cut_short: bool
-
-    def __str__(self) -> str:
-        return f"{self.steps:,} steps" + ", where backup_budget cut it short" * self.cut_short
 
 
 def _actor(model: PPO) -> list[Any]:
@@ -129,4 +126,6 @@ def train_backup(
             )
         progress(1.0)
         controller = as_data(_actor(model), scales, space, system.features)
-    return Trained(controller, model.num_timesteps, model.num_timesteps < steps)
+    if model.num_timesteps < steps:
+        note_cut("backup_budget", f"ended a training at {model.num_timesteps:,} of {steps:,} steps")
+    return Trained(controller, model.num_timesteps)

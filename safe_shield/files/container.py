@@ -17,7 +17,7 @@ import safetensors.numpy
 from safe_shield.errors import ShieldFileError
 
 FORMAT = "safe-shield"
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 MAX_FILE_BYTES = 512 * 2**20
 MAX_HEADER_BYTES = 2**20
 

@@ -47,6 +47,7 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
         "probes.actions": shield.identity.actions,
         "probes.points": shield.project(shield.probes),
         "log.rows": log.ring,
+        "log.foreseen": np.array(log.foreseen, bool),
         "log.trajectories": np.concatenate([shield.probes[:0], *log.trajectories]),
         "log.lengths": np.array([len(states) for states in log.trajectories], dtype=np.int64),
         "log.unreplayed": np.array(adaptation.unreplayed).reshape(-1, shield.state_size + 1),
@@ -186,6 +187,8 @@ def _rebuild(
     log = shield.feedback
     log.counts = {name: int(description["counts"][name]) for name in COUNTERS}
     log.ring = arrays["log.rows"]
+    older_log = {"log.foreseen": np.zeros(log.held, bool)}  # Before version 6.
+    log.foreseen.extend(shaped(older_log | arrays, "log.foreseen", log.held).tolist())
     log.trajectories.extend(np.split(arrays["log.trajectories"], np.cumsum(arrays["log.lengths"]))[:-1])
     if "recent.rows" in arrays:
         adaptation.recent.extend(unpack_paths("recent", arrays, shield.state_size))

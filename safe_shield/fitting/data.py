@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_shield.cuts import note_cut
 from safe_shield.errors import warn
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.starts import StartPool
@@ -88,13 +89,15 @@ class Explorations:
         per_step, per_episode = np.divide(seconds, costs).min(), np.mean(costs) / _PILOT_EPISODES
         most_episodes, most_steps = _FULL_SIZE[self.plants.system.simulator is not None]
         most_steps *= 1 if self.plants.system.set_state else _REPLAY_ALLOWANCE
-        episodes = max(int(min(most_episodes, most_steps / per_episode)), 1000)
+        full = episodes = max(int(min(most_episodes, most_steps / per_episode)), 1000)
         whole = 2 * _SIMULATING_SHARE * self.settings.budget / (per_step * per_episode)
         most = int(whole * max(1 - spent / self.settings.budget, 1 / 3))
         while episodes > max(most, MIN_EPISODES):
             episodes = max(episodes * 7 // 10, MIN_EPISODES)
         useful = min(int(_OVERRUN * whole) // 50 * 50, USEFUL_EPISODES) if spent else 0
         episodes, most = max(episodes, useful), max(most, useful)
+        if episodes < full:
+            note_cut("budget", f"left time for {episodes:,} of {full:,} episodes")
         if most < MIN_EPISODES:
             warn(
                 f"a budget of {self.settings.budget:g} s allows {most} episodes of this simulator; "

@@ -44,14 +44,15 @@ class Grown(NamedTuple):
     record: BackupRecord | None
     fitted: Fitted
 
-    def report(self, old: Report) -> Report:
-        """Return the new map's report, with what still holds of the `old` one."""
+    def report(self, old: Report, cuts: Sequence[str]) -> Report:
+        """Return the new map's report, with what still holds of the `old` one, and the clock's cuts."""
         note = "The figures are those of the last expansion, on the plant as it was then known."
         return dataclasses.replace(
             self.fitted.report or old,
             simulated_episodes=old.simulated_episodes,
             backup=self.record or old.backup,
             notes=tuple(dict.fromkeys([*old.notes, note])),
+            cut_short=tuple(dict.fromkeys([*old.cut_short, *cuts])),
         )
 
 

@@ -8,6 +8,7 @@ from typing import Any, Literal
 import numpy as np
 
 from safe_shield.core.mapping import CustomMapping
+from safe_shield.cuts import collected_cuts, describe_cuts
 from safe_shield.discovery.complete import complete
 from safe_shield.errors import BadSystemError, require_choice, require_count, warn
 from safe_shield.fitting.data import Focus
@@ -98,7 +99,7 @@ def fit_shield(
         ignored |= {name: "the controller is yours" for name in vars(chosen.rescue) if name in given}
     if ignored:
         warn("this fit ignores " + "; ".join(f"{name} ({why})" for name, why in ignored.items()))
-    with shown(progress, searches=system.controller is None) as show:
+    with shown(progress, searches=system.controller is None) as show, collected_cuts() as cuts:
         found = complete(
             system,
             chosen,
@@ -124,9 +125,11 @@ def fit_shield(
     shield.policy = policy
     if shield.report is not None:
         notes = (*found.notes, *fit.notes)
-        shield.report = dataclasses.replace(shield.report, backup=found.record, notes=notes)
+        shield.report = dataclasses.replace(
+            shield.report, backup=found.record, notes=notes, cut_short=tuple(cuts)
+        )
         for concern in shield.report.concerns:
             warn(concern)
-    elif found.notes:  # There is no report to hold them.
-        warn(" ".join(found.notes))
+    elif found.notes or cuts:  # There is no report to hold them.
+        warn(" ".join([*found.notes, describe_cuts(cuts)]).strip())
     return shield
