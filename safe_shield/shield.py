@@ -25,8 +25,10 @@ from safe_shield.core.report import Report
 from safe_shield.core.revision import Revision
 from safe_shield.core.rules import Decisions, Expanded, Guidance, Rules
 from safe_shield.core.task import TaskReport
+from safe_shield.cuts import collected_cuts
 from safe_shield.errors import ShieldWarning, require_count, require_number, warn
 from safe_shield.evaluation.task import EPISODES, check_task
+from safe_shield.files.export import export_rules
 from safe_shield.files.identity import Identity, first_actions
 from safe_shield.files.storage import load_shield, save_shield
 from safe_shield.found import found_parts, with_found_parts
@@ -664,7 +666,7 @@ class Shield:
         if self.learner is None or self.report is None or not self.fitted.beliefs.support.any():
             return Expansion("the prior is your own")
         seed = np.random.SeedSequence((self.origin["seed"], len(self.feedback))).generate_state(1)
-        with shown(progress, searches=False) as show:
+        with shown(progress, searches=False) as show, collected_cuts() as cuts:
             expansion, grown = Expanding(
                 system,
                 rules,
@@ -681,7 +683,7 @@ class Shield:
                 show,
             ).run()
         if expansion.taken:
-            self._take(grown, grown.report(self.report), self.learner)
+            self._take(grown, grown.report(self.report, cuts), self.learner)
         return expansion
 
     def _take(self, grown: "Grown", report: Report, learner: Learner) -> None:
@@ -743,9 +745,14 @@ class Shield:
         return load_shield(path, system, mapping, cls)
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write the map as adapted so far to one ONNX file, from `features` to `safety`."""
-        from safe_shield.files.export import export_rules  # ONNX is an extra.
+        """Write the map as adapted so far, and any backup that the fit found, for use without Python.
 
+        A path that ends in `.h` gets a C99 header, whose names begin with the file's. Any other gets an
+        ONNX file, which needs the `onnx` extra. The look-ahead and adaptation stay behind.
+
+        Raises:
+            ValueError: The mapping is a `CustomMapping`, or no name in C can begin as the header's does.
+        """
         export_rules(self.rules, path)
 
     def __getstate__(self) -> dict[str, Any]:

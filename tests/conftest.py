@@ -2,7 +2,17 @@ import signal
 
 import pytest
 from hypothesis import settings
-from support import DOCK, TINY, dock_system, docker, explore, perturbed, rail_system, shielded_rail
+from support import (
+    DOCK,
+    TINY,
+    TINY_PAPER,
+    dock_system,
+    docker,
+    explore,
+    perturbed,
+    rail_system,
+    shielded_rail,
+)
 
 import safe_shield as ss
 from safe_shield.envs import quadcopter_system
@@ -32,6 +42,16 @@ def fitted_paper(system):
     return ss.fit_shield(
         system, preset="paper", seed=7, states=3000, cells=24, iterations=300, training_steps=1500
     )
+
+
+@pytest.fixture(scope="session")
+def fitted_3d(system):
+    return ss.fit_shield(system, dimensions=3, cells=8, **TINY)
+
+
+@pytest.fixture(scope="session")
+def fitted_paper_3d(system):
+    return ss.fit_shield(system, dimensions=3, cells=8, **TINY_PAPER)
 
 
 @pytest.fixture(scope="session")

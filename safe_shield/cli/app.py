@@ -270,11 +270,13 @@ def plot(
 @app.command()
 def export(
     shield: ShieldFile,
-    out: Annotated[Path, Option(help="The ONNX file to write.")] = Path("shield.onnx"),
+    out: Annotated[
+        Path, Option(help="The file to write: a C header if it ends in .h, or else ONNX.")
+    ] = Path("shield.onnx"),
     system: KnownSystem = None,
     as_json: Json = False,
 ) -> None:
-    """Write a shield, as adapted so far, to one ONNX file: from features to Γ_d."""
+    """Write a shield, as adapted so far, to a C header or an ONNX file: from features to Γ_d."""
     if out.is_dir() or (out.exists() and out.samefile(shield)):
         raise ValueError(f"{out} is a folder or the shield itself; give --out a new file's name")
     with working():

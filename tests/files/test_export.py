@@ -1,7 +1,7 @@
 import numpy as np
 import onnxruntime
 import pytest
-from support import FIXTURES, TINY, TINY_PAPER, Rail, perturbed, rail_system
+from support import FIXTURES, Rail, perturbed, rail_system
 
 import safe_shield as ss
 from safe_shield.envs.quadcopter import sample_states
@@ -17,14 +17,9 @@ def exported(shield, folder):
     ), session.get_modelmeta().custom_metadata_map
 
 
-@pytest.mark.parametrize("which", ["learned", "paper", "default, 3-D", "paper, 3-D"])
+@pytest.mark.parametrize("which", ["learned", "paper", "fitted_3d", "fitted_paper_3d"])
 def test_the_file_answers_as_the_shield_does(request, system, tmp_path, which):
-    if which.endswith("3-D"):
-        shield = ss.fit_shield(
-            system, dimensions=3, cells=8, **(TINY_PAPER if "paper" in which else TINY)
-        )
-    else:
-        shield = request.getfixturevalue(which)
+    shield = request.getfixturevalue(which)
     run, metadata = exported(shield, tmp_path)
     states = np.vstack([shield.landmarks.states, sample_states(np.random.default_rng(0), 2000) * 1.5])
     (safety,), expected = run(system.features_of(states)), shield.safety(states)
