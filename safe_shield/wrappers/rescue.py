@@ -8,6 +8,7 @@ from safe_shield.simulation.recovery import BackupStep
 from safe_shield.supervision.supervisor import Supervisor
 from safe_shield.system import PlantView
 from safe_shield.taps import Tap
+from safe_shield.wrappers.filming import show_backup
 from safe_shield.wrappers.interrupts import Uninterrupted
 
 
@@ -36,28 +37,30 @@ def fly_rescue(
     view: PlantView,
     plant: Tap,
     hook: Callable[[BackupStep], Any] | None,
+    film: Callable[[], None] | None,
     rescue: Rescue,
 ) -> None:
-    """Apply the backup's actions until the supervisor ends the recovery, and fill in `rescue`."""
-    core: Any = plant.layer.unwrapped
-    shows = hasattr(core, "backup_active")
+    """Apply the backup's actions until the supervisor ends the recovery, and fill in `rescue`.
+
+    `film` is called before each of those steps, and `hook` after it.
+    """
     with Uninterrupted() as signals:
         try:
-            if shows:
-                core.backup_active = True
+            show_backup(plant.layer, True)
             while supervisor.recovering:
                 try:
+                    if film is not None:
+                        film = _call(film, rescue)
                     step = _take_step(supervisor, view, plant, rescue)
                     if step is not None and hook is not None:
-                        hook = _call(hook, step, rescue)
+                        hook = _call(hook, rescue, step)
                 except KeyboardInterrupt as interrupt:  # Raised by code, or else a second Ctrl-C.
                     if signals.aborted or isinstance(rescue.error, KeyboardInterrupt):
                         raise
-                    rescue.error, hook = interrupt, None
+                    rescue.error, hook, film = interrupt, None, None
                     supervisor.look(view.state())
         finally:
-            if shows:
-                core.backup_active = False
+            show_backup(plant.layer, False)
 
 
 def _take_step(supervisor: Supervisor, view: PlantView, plant: Tap, rescue: Rescue) -> BackupStep | None:
@@ -77,10 +80,10 @@ def _take_step(supervisor: Supervisor, view: PlantView, plant: Tap, rescue: Resc
     return BackupStep(rescue.steps, state.copy(), action, observation, float(reward), info)
 
 
-def _call(hook: Callable[[BackupStep], Any], step: BackupStep, rescue: Rescue) -> Any:
+def _call(hook: Callable[..., Any], rescue: Rescue, *arguments: BackupStep) -> Any:
     """Call a hook, and return it. One that raises is not called again in this recovery."""
     try:
-        hook(step)
+        hook(*arguments)
     except (Exception, SystemExit) as error:
         rescue.error = rescue.error or error
         return None

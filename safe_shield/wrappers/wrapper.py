@@ -15,6 +15,7 @@ from safe_shield.simulation.recovery import BackupStep
 from safe_shield.supervision.supervisor import Driver, Supervisor
 from safe_shield.system import PlantView
 from safe_shield.taps import Step
+from safe_shield.wrappers.filming import Cameras, show_backup
 from safe_shield.wrappers.layers import (
     check_penalty,
     harmless,
@@ -134,6 +135,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         self._view = PlantView(shield.system, plant)
         self._plant = tap_layer(env, plant)
         self._logged = None if logger is None else tap_layer(env, logged)
+        self._cameras = Cameras()
         self._shown: Any = None  # The last observation, as the logger or the agent got it.
         self._turn: _Turn = None  # type: ignore[assignment]  # Until the first reset.
 
@@ -226,7 +228,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 result = self._tell(result)
         except BaseException:
             if self._supervisor.recovering and not turn.rescues:  # A wrapper raised after the hand-over.
-                fly_rescue(self._supervisor, self._view, plant, self.on_backup_step, Rescue())
+                self._fly(Rescue())
             raise
         finally:
             plant.handler = None
@@ -242,6 +244,17 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
                 if rescue.error is not None:
                     raise rescue.error
         return result
+
+    def render(self) -> Any:
+        """Render the env. A `RecordVideo` that calls this also gets the frames of each recovery."""
+        self._cameras.note_callers()
+        if self._turn is None or not (self._turn.over and self._turn.rescues):
+            return self.env.render()
+        show_backup(self._plant.layer, True)  # The agent never got control back.
+        try:
+            return self.env.render()
+        finally:
+            show_backup(self._plant.layer, False)
 
     def close(self) -> None:
         self._supervisor.close()
@@ -300,10 +313,14 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         # The env may write the backup's steps into the very objects that it returned.
         observation, info, rescue = copy.deepcopy(result[0]), dict(result[4]), Rescue()
         turn.rescues += (rescue,)
-        fly_rescue(self._supervisor, self._view, self._plant, self.on_backup_step, rescue)
+        self._fly(rescue)
         if not turn.applied:  # A reset's info may lack keys that every step has.
             info = {key: value for key, value in rescue.info.items() if key != "cost"} | info
         return observation, result[1], result[2], result[3], info
+
+    def _fly(self, rescue: Rescue) -> None:
+        film = self._cameras.rolling(self.env, self._plant.layer)
+        fly_rescue(self._supervisor, self._view, self._plant, self.on_backup_step, film, rescue)
 
     def _settle(self, action: Any) -> Step:
         """Stand in for the agent's whole step, and tell the agent what came of it."""
