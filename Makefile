@@ -1,17 +1,21 @@
-# `make demo` and `make test` set up a virtual environment in .venv the first time.
+# Each target sets up a virtual environment in .venv the first time.
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 # Any requirement for torch, installed first. Set it to pick a build, such as a small CPU one.
 TORCH ?= torch
 
-.PHONY: demo test lint
+.PHONY: demo test lint docs
 
 demo: $(VENV)/.demo
 	$(BIN)/safe-shield demo
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+
+# The site is written to build/site. A dead link or an unknown name fails the build.
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict
 
 # mypy does not follow the mapping of envs/ and agents/, so it checks an installed copy.
 lint: $(VENV)/.dev

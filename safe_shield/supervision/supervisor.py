@@ -30,7 +30,7 @@ _AUDIT_EVERY = 64  # Of the actions that a screen learns from, one in so many ge
 
 
 class Phase(enum.Enum):
-    """Who is in control, and why. docs/running.md has the table of transitions."""
+    """Who is in control, and why. docs/reference/running.md has the table of transitions."""
 
     STARTING = "no state has been seen since reset"
     AGENT = "the agent acts"
