@@ -452,8 +452,9 @@ class Shield:
         follow on each other. Arrays, lists and DataFrames will do.
 
         Args:
-            states, next_states: (n, state size), before and after each action.
+            states: (n, state size), before each action.
             actions: The n actions that were applied, the agent's or the backup's.
+            next_states: (n, state size), after each action.
             backup: Whether they are in the backup's units, for all or for each. By default that is
                 told from the action space that each lies in.
 
@@ -647,7 +648,8 @@ class Shield:
         Args:
             agent: As for `fit_shield`, and by default the one that was given there. The region also
                 grows along its runs on the twin. A file holds none, so give it again after `load`.
-            n_jobs, progress: As for `fit_shield`.
+            n_jobs: As for `fit_shield`.
+            progress: As for `fit_shield`.
 
         Raises:
             ValueError: The system's state cannot be set, or the preset is the paper's.

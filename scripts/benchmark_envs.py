@@ -5,14 +5,13 @@ import functools
 import importlib.util
 import time
 import warnings
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import gymnasium as gym
-import joblib
 import numpy as np
 from ceiling import perfect_rules
-from common import QUICK_FIT, Table, rate_and_steps, run_sections, seeds, trained
+from common import QUICK_FIT, Table, cuts_of, in_parallel, rate_and_steps, run_sections, seeds, trained
 from other_envs import ENVS, OtherEnv, heavier_hopper
 
 import safe_shield as ss
@@ -50,6 +49,7 @@ def compared(shielded: np.ndarray, bare: np.ndarray) -> dict[str, Any]:
     (steps, crashed, timed_out), falls = shielded.T, bare[:, 1] > 0
     granted, possible = np.minimum(steps, bare[:, 0])[falls], bare[falls, 0]
     return {
+        "episodes": len(steps),
         "crashes": int(crashed.sum()),
         "timeouts": int(timed_out.sum()),
         **rate_and_steps(crashed | timed_out, granted, possible),
@@ -63,12 +63,14 @@ def fitted(
     """Return a shield, which is kept in the results' folder, and the seconds of its fit if it is new."""
     other, path, began = ENVS[name], options.out / f"{name}_{seed}.shield", time.perf_counter()
     if reuse and path.exists():
-        return ss.Shield.load(path, other.system()), None
-    size: dict[str, Any] = QUICK_FIT | {"episodes": 450} if options.quick else {}
-    with warnings.catch_warnings(action="ignore"):  # The verdict has ours.
-        shield = ss.fit_shield(other.system(), seed=seed, **other.settings | size)
-    seconds = time.perf_counter() - began
-    shield.save(path)
+        shield, seconds = ss.Shield.load(path, other.system()), None
+    else:
+        size: dict[str, Any] = QUICK_FIT | {"episodes": 450} if options.quick else {}
+        with warnings.catch_warnings(action="ignore"):  # The verdict has ours.
+            shield = ss.fit_shield(other.system(), seed=seed, **other.settings | size)
+        seconds = time.perf_counter() - began
+        shield.save(path)
+    options.fits[path.stem] = cuts_of(shield)
     return shield, seconds
 
 
@@ -76,10 +78,6 @@ def is_installed(name: str) -> bool:
     if not (found := importlib.util.find_spec(ENVS[name].needs) is not None):
         print(f"\nSkipped {name}: {ENVS[name].needs} is not installed")
     return found
-
-
-def in_parallel(options: argparse.Namespace, task: Callable[..., Any], jobs: Iterable[Any]) -> list[Any]:
-    return joblib.Parallel(n_jobs=1 if options.quick else -1)(joblib.delayed(task)(*job) for job in jobs)
 
 
 def env_section(name: str, options: argparse.Namespace) -> dict[str, Table]:
@@ -132,7 +130,7 @@ def hopper_training(options: argparse.Namespace) -> dict[str, Table]:
 def main(argv: Sequence[str] | None = None) -> None:
     sections: dict[str, Any] = {name: functools.partial(env_section, name) for name in ENVS}
     sections |= {"ceilings": ceilings, "hopper-training": hopper_training}
-    run_sections(__doc__, "envs", sections, argv)
+    run_sections(__name__, "envs", sections, argv)
 
 
 if __name__ == "__main__":

@@ -3,17 +3,20 @@
 import argparse
 import functools
 import importlib.util
+import shutil
 import warnings
 from collections.abc import Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
-from common import PERTURBED, Table, run_sections, seeds, trained
+from common import PERTURBED, Section, Table, in_parallel, run_sections, seeds, trained
 from comparisons import ablation, baselines, frozen, simplex
 from deadlines import deadlines
+from headers import CompiledHeader, cortex_m4_size
 from plants import ELSEWHERE, INDOORS, OPEN_AIR, ROOM, WEAKER, Case, balancers, benchmark
 from random_plants import HELD_OUT, case_of, describe, draw_plant
-from shields import SYSTEMS, fit_all, fitted, in_parallel
+from shields import SYSTEMS, fit_all, fitted
 
 import safe_shield as ss
 from safe_shield.envs.quadcopter.env import hover_state
@@ -182,12 +185,12 @@ def agents(options: argparse.Namespace) -> dict[str, Table]:
     fit_all(options, ["quadcopter"], seeds(options))
     experiments = [("ppo", "trajectory", 300_000), ("ppo", "waypoint", 300_000)]
     runs = [(*each, seed) for each in experiments for seed in seeds(options)]
-    return training(options, [("td3", "waypoint", 80_000, options.seed), *runs])
+    return training(options, runs)
 
 
-def sac(options: argparse.Namespace) -> dict[str, Table]:
+def off_policy(algorithm: str, options: argparse.Namespace) -> dict[str, Table]:
     fit_all(options, ["quadcopter"], seeds(options))
-    return training(options, [("sac", "waypoint", 80_000, seed) for seed in seeds(options)])
+    return training(options, [(algorithm, "waypoint", 80_000, seed) for seed in seeds(options)])
 
 
 def _draw_room(options: argparse.Namespace) -> None:
@@ -216,35 +219,51 @@ def room(options: argparse.Namespace) -> dict[str, Table]:
     return tables | training(options, [("ppo", "room", 300_000, seed) for seed in seeds(options)])
 
 
-def exported(options: argparse.Namespace) -> dict[str, Table]:
-    """Fly the benchmark by the ONNX file alone, beside the shield that wrote it."""
-    if not all(map(importlib.util.find_spec, ("onnx", "onnxruntime"))):
-        print("\nSkipped exported: onnx or onnxruntime is not installed")
-        return {}
+def _by_onnx(shield: ss.Shield, path: Path, features: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
     import onnxruntime
 
+    shield.export(path)
+    session = onnxruntime.InferenceSession(path)
+    (safety,) = session.run(["safety"], {"features": features.astype(np.float32)})
+    return safety <= float(session.get_modelmeta().custom_metadata_map["threshold"]), {}
+
+
+def _by_header(shield: ss.Shield, path: Path, features: np.ndarray) -> tuple[np.ndarray, dict[str, Any]]:
+    shield.export(path)
+    header = CompiledHeader(path)
+    return header.safety(features) <= header.threshold, cortex_m4_size(path) or {}
+
+
+def _export(options: argparse.Namespace, seed: int) -> Table:
+    shield, size = fitted(options, "quadcopter", seed), 20 if options.quick else EPISODES
+    benchmark(shield.system, Case(PERTURBED), seed + 700, min(size, 100)).run(shield, adapt=True)
+    bench = benchmark(shield.system, Case(PERTURBED), seed, size)
+    states, table = bench.unshielded.states, {f"seed {seed}, Python": frozen(bench, shield)}
+    kinds = {
+        "C header": (_by_header, ".h", shutil.which("cc")),
+        "ONNX": (_by_onnx, ".onnx", all(map(importlib.util.find_spec, ("onnx", "onnxruntime")))),
+    }
+    for kind, (decide, suffix, possible) in kinds.items():
+        if not possible:
+            print(f"\nSkipped the {kind}: its tools are not installed")
+            continue
+        path = options.out / f"quad_{seed}{suffix}"
+        closed, facts = decide(shield, path, shield.system.features_of(states))
+        other = int((closed != (shield.safety(states) <= shield.threshold)).sum())
+        facts |= {"states": len(states), "other_decisions": other}
+        table[f"seed {seed}, {kind}"] = bench.judge(closed).as_dict() | facts
+    return table
+
+
+def exported(options: argparse.Namespace) -> dict[str, Table]:
+    """Fly the benchmark by each exported file alone, beside the shield that wrote it."""
     fit_all(options, ["quadcopter"], seeds(options))
-    table = {}
-    for seed in seeds(options):
-        shield, path = fitted(options, "quadcopter", seed), options.out / "shield.onnx"
-        system, size = shield.system, 20 if options.quick else EPISODES
-        benchmark(system, Case(PERTURBED), seed + 700, min(size, 100)).run(shield, adapt=True)
-        shield.export(path)
-        session, bench = (
-            onnxruntime.InferenceSession(path),
-            benchmark(system, Case(PERTURBED), seed, size),
-        )
-        (safety,) = session.run(
-            ["safety"], {"features": system.features_of(bench.unshielded.states).astype(np.float32)}
-        )
-        threshold = float(session.get_modelmeta().custom_metadata_map["threshold"])
-        table[f"seed {seed}, ONNX"] = bench.judge(safety <= threshold).as_dict()
-        table[f"seed {seed}, Python"] = frozen(bench, shield)
-    return {"Exported after 100 episodes": table}
+    tables = in_parallel(options, _export, [(options, seed) for seed in seeds(options)])
+    return {"Exported after 100 episodes": {name: row for each in tables for name, row in each.items()}}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    sections = {
+    sections: dict[str, Section] = {
         "targets": targets,
         "random-plants": random_plants,
         "deadlines": deadlines,
@@ -252,14 +271,15 @@ def main(argv: Sequence[str] | None = None) -> None:
         "other-envs": other_envs,
         "resuming": resuming,
         "agents": agents,
-        "sac": sac,
+        "sac": functools.partial(off_policy, "sac"),
+        "td3": functools.partial(off_policy, "td3"),
         "room": room,
         "exported": exported,
         "baselines": baselines,
         "simplex": simplex,
         "ablation": ablation,
     }
-    run_sections(__doc__, "safety", sections, argv)
+    run_sections(__name__, "safety", sections, argv)
 
 
 if __name__ == "__main__":

@@ -334,7 +334,7 @@ def main(argv: Sequence[str] | None = None) -> None:
         "fit-growth": fit_growth,
         "feedback-growth": feedback_growth,
     }
-    run_sections(__doc__, "speed", sections, argv)
+    run_sections(__name__, "speed", sections, argv)
 
 
 if __name__ == "__main__":

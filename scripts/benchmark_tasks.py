@@ -13,9 +13,8 @@ import gymnasium as gym
 import joblib
 from benchmark_envs import EPISODE_SEEDS, compared, is_installed, score
 from clip import poses, save_clip
-from common import QUICK_FIT, Table, run_sections, seeds
+from common import QUICK_FIT, Table, cuts_of, in_parallel, run_sections, seeds
 from other_envs import ENVS, heavier_hopper
-from shields import in_parallel
 from tasks import GOOD_GAIT, fly, lander_pilot, make_ppo, summary, train_gait
 
 import safe_shield as ss
@@ -39,6 +38,7 @@ class Trial:
     def __init__(self, options: argparse.Namespace, seed: int) -> None:
         self.folder, self.quick, self.seed = Path(options.out), options.quick, seed
         self.reuse: bool = options.reuse
+        self.fits: dict[str, list[str]] = {}
 
     def size(self, usual: int) -> int:
         return max(usual // 100, 2) if self.quick else usual
@@ -64,7 +64,9 @@ class Trial:
             facts.write_text(
                 json.dumps({"fit_seconds": time.perf_counter() - began, "verdict": verdict})
             )
-        return ss.Shield.load(path, system), json.loads(facts.read_text())
+        shield = ss.Shield.load(path, system)
+        self.fits[path.stem] = cuts_of(shield)
+        return shield, json.loads(facts.read_text())
 
     def ready_lander(self, reuse: bool = True) -> Fit:
         return self.shield("ready-lander", lunar_lander_system(), lander_pilot(), reuse)
@@ -87,7 +89,7 @@ def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
         for name, env in envs.items()
     }
     rows = (score(LANDER, each, trial.seed, count, ahead) for each in (shield, None))
-    return table | {"random actions": {"episodes": count} | compared(*rows), "fit": facts}
+    return table | {"random actions": compared(*rows), "fit": facts}
 
 
 def ready_lander(trial: Trial) -> Table:
@@ -116,7 +118,8 @@ def gait(trial: Trial) -> Table:
     }
     began = time.perf_counter()
     expansion = shield.expand(agent=agent, n_jobs=1, progress=False)
-    grown = {"fit_seconds": time.perf_counter() - began, "verdict": str(expansion)}
+    grown: dict[str, Any] = {"fit_seconds": time.perf_counter() - began, "verdict": str(expansion)}
+    grown["taken"] = expansion.taken
     flights["expanded"] = fly(env, agent, later, fell)
     shield.save(trial.folder / f"expanded_{trial.seed}.shield")
     pairs = zip(later, flights["unshielded"], flights["expanded"], strict=True)
@@ -197,22 +200,27 @@ SECTIONS: dict[str, tuple[str, Callable[[Trial], Table]]] = {
 }
 
 
-def _run(options: argparse.Namespace, name: str, seed: int) -> Table:
+def _run(options: argparse.Namespace, name: str, seed: int) -> tuple[Table, dict[str, list[str]]]:
     if not ((path := options.out / f"{name}_{seed}.rows.json").exists() and options.reuse):
         with warnings.catch_warnings(action="ignore"):  # The verdicts have ours.
-            path.write_text(json.dumps(SECTIONS[name][1](Trial(options, seed))))
-    return json.loads(path.read_text())
+            trial = Trial(options, seed)
+            path.write_text(json.dumps([SECTIONS[name][1](trial), trial.fits]))
+    table, fits = json.loads(path.read_text())
+    return table, fits
 
 
 def section(name: str, options: argparse.Namespace) -> dict[str, Table]:
     if not is_installed(SECTIONS[name][0]):
         return {}
-    tables = in_parallel(options, _run, [(options, name, seed) for seed in seeds(options)])
-    return {f"{name}, seed {seed}": table for seed, table in zip(seeds(options), tables, strict=True)}
+    results, tables = in_parallel(options, _run, [(options, name, seed) for seed in seeds(options)]), {}
+    for seed, (table, fits) in zip(seeds(options), results, strict=True):
+        tables[f"{name}, seed {seed}"] = table
+        options.fits |= fits
+    return tables
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    run_sections(__doc__, "tasks", {name: functools.partial(section, name) for name in SECTIONS}, argv)
+    run_sections(__name__, "tasks", {name: functools.partial(section, name) for name in SECTIONS}, argv)
 
 
 if __name__ == "__main__":

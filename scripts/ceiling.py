@@ -52,6 +52,7 @@ def perfect_rules(system: System, make_real: Callable[[], gym.Env], count: int, 
     possible = np.array([len(run) - 1 for run in runs])[fell]
     return {
         f"risk up to {most:.0%}": {
+            "episodes": count,
             "crashes": int(crashes.sum()),
             **rate_and_steps(crashes, steps[fell], possible),
         }

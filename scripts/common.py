@@ -5,13 +5,18 @@ import functools
 import json
 import os
 import platform
+import re
+import shlex
+import subprocess
+import sys
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
+import joblib
 import numpy as np
 
 from safe_shield import Shield, System
@@ -20,7 +25,8 @@ from safe_shield.evaluation.statistics import rate_interval, ratio_interval
 
 PERTURBED = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
 # Fits of a few seconds, for --quick.
-QUICK_FIT: dict[str, Any] = {"episodes": 1500, "landmarks": 150, "iterations": 60, "training_steps": 300}
+QUICK_FIT: dict[str, Any] = {"episodes": 500, "landmarks": 100, "iterations": 30, "training_steps": 200}
+QUICK_FIT |= {"candidates": 1}
 QUICK_PAPER: dict[str, Any] = {"states": 300, "iterations": 60, "training_steps": 300, "cells": 12}
 _PACKAGES = ("safe-shield", "numpy", "numba", "torch", "openTSNE", "scikit-learn", "gymnasium")
 
@@ -36,6 +42,20 @@ def quadcopter(mass: float, max_lift: float) -> Callable[[], gym.Env]:
 def seeds(options: argparse.Namespace) -> range:
     """Return the seeds of the fits."""
     return range(options.seed, options.seed + (1 if options.quick else options.seeds))
+
+
+def in_parallel(
+    options: argparse.Namespace, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]
+) -> list[Any]:
+    """Return function(*job) for each job, using every core."""
+    return joblib.Parallel(n_jobs=1 if options.quick else -1, batch_size=1)(
+        joblib.delayed(function)(*job) for job in jobs
+    )
+
+
+def cuts_of(shield: Shield) -> list[str]:
+    """Return what the clock left undone in a shield's fit. Sections keep that in `options.fits`."""
+    return list(shield.report.cut_short) if shield.report else []
 
 
 def trained(
@@ -67,6 +87,7 @@ def trained(
     own = scores["shield_on" if shield else "shield_off"]
     row = {key: run.record.totals[key] for key in ("crashes", "timeouts", "interventions")} | {
         "training_return": run.record.recent_return,
+        "episodes": episodes,
         "return": own["mean_return"],
         "return_interval": own["return_interval"],
         "return_shield_off": scores["shield_off"]["mean_return"],
@@ -119,11 +140,35 @@ def print_table(title: str, table: Table) -> None:
         print(f"| {name} | " + " | ".join(_cell(row, key) for key in columns) + " |", flush=True)
 
 
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return re.sub(r"\((R|TM)\)| Processor", "", named[1]) if named else platform.machine()
+
+
+def _commit() -> str | None:
+    """Return the checkout's commit, with a + if the files differ from it."""
+    command = ["git", "describe", "--always", "--dirty=+", "--exclude=*"]
+    try:
+        return subprocess.check_output(command, cwd=Path(__file__).parent, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _command(script: str, section: str, options: argparse.Namespace, usual: argparse.Namespace) -> str:
+    words = ["python", f"scripts/{script}", "--only", section]
+    for flag in ("seed", "seeds", "episodes"):
+        if (value := getattr(options, flag)) != getattr(usual, flag):
+            words += [f"--{flag}", str(value)]
+    return shlex.join(words + ["--quick"] * options.quick)
+
+
 def run_sections(
-    description: str | None, name: str, sections: Mapping[str, Section], argv: Sequence[str] | None
+    module: str, name: str, sections: Mapping[str, Section], argv: Sequence[str] | None
 ) -> None:
     """Run the sections that the command line asks for, print their tables, and keep them as JSON."""
-    parser = argparse.ArgumentParser(description=description)
+    script = sys.modules[module]
+    parser = argparse.ArgumentParser(description=script.__doc__)
     parser.add_argument("--out", type=Path, default=Path("runs", name), help="folder for the results")
     parser.add_argument("--only", nargs="+", choices=sections, default=list(sections))
     parser.add_argument("--seed", type=int, default=0, help="every other seed is an offset from it")
@@ -135,16 +180,27 @@ def run_sections(
     options.out.mkdir(parents=True, exist_ok=True)
     path = options.out / "results.json"
     for section in options.only:
+        options.fits, began = {}, time.perf_counter()
         tables = sections[section](options)
         for title, table in tables.items():
             print_table(title, table)
         results = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
         results[section] = {
+            "command": _command(
+                Path(str(script.__file__)).name, section, options, parser.parse_args([])
+            ),
+            "commit": _commit(),
+            "seconds": time.perf_counter() - began,
             "seed": options.seed,
             "quick": options.quick,
             "episodes": options.episodes,
             "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
-            "machine": {"architecture": platform.machine(), "cores": os.cpu_count()},
+            "machine": {
+                "architecture": platform.machine(),
+                "processor": _processor(),
+                "cores": os.cpu_count(),
+            },
+            "fits": options.fits,
             "tables": tables,
         }
         path.write_text(json.dumps(results, indent=1), encoding="utf-8")

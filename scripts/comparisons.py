@@ -1,7 +1,6 @@
 """The safety benchmark's comparisons: with other rules, and with the default less one part."""
 
 import argparse
-import functools
 import importlib.util
 import warnings
 from collections.abc import Sequence
@@ -9,18 +8,20 @@ from typing import Any
 
 import numpy as np
 from baselines import best_settings, beyond_limits, plain_classifier, simulate_every_step, tuned_limits
-from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table
+from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, in_parallel, seeds
 from matplotlib.figure import Figure
 from plants import OPEN_AIR, WEAKER, Case, benchmark, sinking_explorer
-from shields import SYSTEMS, fit_all, fitted, in_parallel
+from shields import SYSTEMS, fit_all, fitted
 
 import safe_shield as ss
-from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
+from safe_shield.evaluation.exploration import ExplorationBenchmark, Score, motor_explorer
 from safe_shield.fitting.fit import Fit
 from safe_shield.plots import plot_curves
 
 SYSTEM = SYSTEMS["quadcopter"]()
 EPISODES = 2000
+
+Curves = dict[str, dict[str, Score]]  # By rule, and then by its setting.
 
 
 def frozen(bench: ExplorationBenchmark, shield: ss.Shield) -> dict[str, Any]:
@@ -40,15 +41,20 @@ def plot_fronts(curves: dict[str, Table]) -> Figure:
     return figure
 
 
-def _sweep(bench: ExplorationBenchmark, safety: np.ndarray, thresholds: Sequence[float]) -> Table:
-    return {f"threshold {p:.3f}": bench.judge(safety <= p).as_dict() for p in sorted(thresholds)}
+def _bench(options: argparse.Namespace, case: Case, seed: int) -> ExplorationBenchmark:
+    return benchmark(SYSTEM, case, seed, 20 if options.quick else EPISODES)
+
+
+def _sweep(bench: ExplorationBenchmark, safety: np.ndarray, levels: Sequence[float]) -> dict[str, Score]:
+    return {f"threshold {p:g}": bench.judge(safety <= p) for p in levels}
 
 
 _LEVELS = [0.5, 0.7, 0.8, 0.87, 0.91, 0.94, 0.96, 0.97, 0.98]
 
 
-def _learned_rules(options: argparse.Namespace, bench: ExplorationBenchmark) -> dict[str, Table]:
-    seed, states = options.seed, bench.unshielded.states
+def _learned_rules(options: argparse.Namespace, seed: int) -> Curves:
+    bench = _bench(options, Case(PERTURBED), seed)
+    states = bench.unshielded.states
     paper = ss.fit_shield(
         SYSTEM, preset="paper", seed=seed, n_jobs=1, **(QUICK_PAPER if options.quick else {})
     )
@@ -66,40 +72,40 @@ def _learned_rules(options: argparse.Namespace, bench: ExplorationBenchmark) -> 
     }
 
 
-def _other_rules(options: argparse.Namespace, bench: ExplorationBenchmark) -> dict[str, Table]:
-    shield, states = fitted(options, "quadcopter", options.seed), bench.unshielded.states
+def _other_rules(options: argparse.Namespace, seed: int) -> Curves:
+    bench = _bench(options, Case(PERTURBED), seed)
+    shield, states = fitted(options, "quadcopter", seed), bench.unshielded.states
     nominal = ExplorationBenchmark(
         SYSTEM, SYSTEM.make_env, motor_explorer, episodes=20 if options.quick else 1000
     )
-    features = SYSTEM.features_of(states)
-    looks = {h: simulate_every_step(SYSTEM, bench.unshielded, h, options.seed)[0] for h in (0, 3)}
+    features, safety = SYSTEM.features_of(states), shield.safety(states)
+    looks = {h: simulate_every_step(SYSTEM, bench.unshielded, h, seed)[0] for h in (0, 3)}
     return {
         "tuned limits": {
-            f"{each}": bench.judge(beyond_limits(features, each)).as_dict()
-            for each in tuned_limits(nominal)
+            f"{each}": bench.judge(beyond_limits(features, each)) for each in tuned_limits(nominal)
         },
-        "nominal rollouts": {
-            f"margin {h}": bench.judge(closed).as_dict() for h, closed in looks.items()
-        },
-        "map as fitted": _sweep(bench, shield.safety(states), [*_LEVELS, shield.threshold]),
-        "map and twin": {"adapting": bench.run(shield.copy(), adapt=True).as_dict()},
-        "look-ahead": {"adapting": bench.run(shield, adapt=True, look_ahead=True).as_dict()},
+        "nominal rollouts": {f"margin {h}": bench.judge(closed) for h, closed in looks.items()},
+        "map as fitted": _sweep(bench, safety, _LEVELS)
+        | {"calibrated": bench.judge(safety <= shield.threshold)},
+        "map and twin": {"adapting": bench.run(shield.copy(), adapt=True)},
+        "look-ahead": {"adapting": bench.run(shield, adapt=True, look_ahead=True)},
     }
 
 
 def baselines(options: argparse.Namespace) -> dict[str, Table]:
-    fit_all(options, ["quadcopter"], [options.seed])
-    bench = benchmark(SYSTEM, Case(PERTURBED), options.seed, 40 if options.quick else EPISODES)
-    first, second = in_parallel(
-        options, lambda rules: rules(options, bench), [(_learned_rules,), (_other_rules,)]
-    )
-    curves = first | second
-    plot_fronts(curves).savefig(options.out / "crashes_and_freedom.png", dpi=100)
-    return {
-        "Baselines": {
-            f"{name}, {at}": row for name, curve in curves.items() for at, row in curve.items()
-        }
-    }
+    fit_all(options, ["quadcopter"], seeds(options))
+    jobs = [(rules, seed) for rules in (_learned_rules, _other_rules) for seed in seeds(options)]
+    results = in_parallel(options, lambda rules, seed: rules(options, seed), jobs)
+    table, pooled = Table(), Curves()
+    for (_, seed), curves in zip(jobs, results, strict=True):
+        for name, curve in curves.items():
+            for at, score in curve.items():
+                table[f"seed {seed}, {name}, {at}"] = score.as_dict()
+                earlier = pooled.setdefault(name, {}).get(at)
+                pooled[name][at] = earlier.then(score) if earlier else score
+    rows = {name: {at: each.as_dict() for at, each in curve.items()} for name, curve in pooled.items()}
+    plot_fronts(rows).savefig(options.out / "crashes_and_freedom.png", dpi=100)
+    return {"Baselines": table}
 
 
 def simplex(options: argparse.Namespace) -> dict[str, Table]:
@@ -132,38 +138,29 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 
 
 def _ablate(
-    options: argparse.Namespace, benches: list[ExplorationBenchmark], settings: dict[str, Any]
-) -> dict[str, str]:
-    def pair(score: dict[str, Any]) -> str:
-        return f"{score['crashes']} at {score['freedom']:.2f}"
-
+    options: argparse.Namespace, name: str, seed: int, benches: list[ExplorationBenchmark]
+) -> Table:
     near, far, moved, sinking = benches
     with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):  # The row shows it.
         # Half the size and one mapping, since there are many to fit.
         size = QUICK_FIT if options.quick else {"episodes": 13_500, "candidates": 1}
-        shield = ss.fit_shield(SYSTEM, seed=options.seed, n_jobs=1, progress=False, **size | settings)
+        shield = ss.fit_shield(SYSTEM, seed=seed, n_jobs=1, progress=False, **size | ABLATIONS[name])
         return {
-            "frozen": pair(frozen(near, shield)),
-            "frozen_random_starts": pair(frozen(moved, shield)),
-            "frozen_calm_sinking": pair(frozen(sinking, shield)),
-            "adapting_far_plant": pair(far.run(shield, adapt=True).as_dict()),
+            "Frozen": frozen(near, shield),
+            "Frozen, random starts": frozen(moved, shield),
+            "Frozen, calm sinking": frozen(sinking, shield),
+            "Adapting, 0.6 kg and 100 N": far.run(shield, adapt=True).as_dict(),
         }
 
 
 def ablation(options: argparse.Namespace) -> dict[str, Table]:
-    cases = [
-        OPEN_AIR["perturbed"],
-        OPEN_AIR["0.6 kg, 100 N"],
-        OPEN_AIR["random starts"],
-        Case(PERTURBED, sinking_explorer),
-    ]
-    benches = in_parallel(
-        options,
-        benchmark,
-        [(SYSTEM, case, options.seed, 20 if options.quick else EPISODES) for case in cases],
-    )
-    names = list(ABLATIONS)[: 1 if options.quick else None]
-    rows = in_parallel(
-        options, functools.partial(_ablate, options, benches), [(ABLATIONS[name],) for name in names]
-    )
-    return {"Crashes at freedom": dict(zip(names, rows, strict=True))}
+    cases = [OPEN_AIR[title] for title in ("perturbed", "0.6 kg, 100 N", "random starts")]
+    cases.append(Case(PERTURBED, sinking_explorer))
+    names, tables = list(ABLATIONS)[: 1 if options.quick else None], dict[str, Table]()
+    for seed in seeds(options):
+        benches = in_parallel(options, _bench, [(options, case, seed) for case in cases])
+        results = in_parallel(options, _ablate, [(options, name, seed, benches) for name in names])
+        for name, rows in zip(names, results, strict=True):
+            for title, row in rows.items():
+                tables.setdefault(title, {})[f"seed {seed}, {name}"] = row
+    return tables

@@ -7,9 +7,9 @@ import warnings
 from typing import Any
 
 import numpy as np
-from common import Table, seeds
+from common import Table, in_parallel, seeds
 from plants import WEAKER, balancers, benchmark
-from shields import fit_all, fitted, in_parallel
+from shields import fit_all, fitted
 
 import safe_shield as ss
 

@@ -197,7 +197,7 @@ def gap(options: argparse.Namespace) -> dict[str, Table]:
 
 def main(argv: Sequence[str] | None = None) -> None:
     sections = {"method": method, "physical": physical, "delta": delta, "gap": gap}
-    run_sections(__doc__, "paper", sections, argv)
+    run_sections(__name__, "paper", sections, argv)
 
 
 if __name__ == "__main__":

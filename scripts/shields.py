@@ -5,10 +5,8 @@ import dataclasses
 import functools
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
 
-import joblib
-from common import QUICK_FIT
+from common import QUICK_FIT, cuts_of, in_parallel
 
 import safe_shield as ss
 from safe_shield import envs
@@ -26,15 +24,6 @@ SYSTEMS: dict[str, Callable[[], ss.System]] = {
     "InvertedPendulum": lambda: four_arguments(envs.inverted_pendulum_system()),
 }
 _FRESH: set[Path] = set()
-
-
-def in_parallel(
-    options: argparse.Namespace, function: Callable[..., Any], jobs: Iterable[tuple[Any, ...]]
-) -> list[Any]:
-    """Return function(*job) for each job, using every core."""
-    return joblib.Parallel(n_jobs=1 if options.quick else -1, batch_size=1)(
-        joblib.delayed(function)(*job) for job in jobs
-    )
 
 
 def _path(options: argparse.Namespace, name: str, seed: int) -> Path:
@@ -58,6 +47,7 @@ def fit_all(options: argparse.Namespace, names: Iterable[str], seeds: Iterable[i
     ]
     in_parallel(options, functools.partial(_fit, options), due)
     _FRESH.update(paths.values())
+    options.fits |= {path.stem: cuts_of(fitted(options, *key)) for key, path in paths.items()}
 
 
 def fitted(options: argparse.Namespace, name: str, seed: int) -> ss.Shield:

@@ -1,3 +1,4 @@
+import os
 import signal
 
 import pytest
@@ -15,10 +16,13 @@ from support import (
 )
 
 import safe_shield as ss
+from safe_shield.discovery import backup
 from safe_shield.envs import quadcopter_system
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
+if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker has one core. A test that wants two asks for them.
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
 
 
 @pytest.fixture(scope="session", autouse=True)
@@ -89,7 +93,18 @@ def learned(taught):
 
 @pytest.fixture
 def shield(fitted):
-    return fitted.copy()
+    """A copy whose twin revises the map on few episodes. A test of its quality copies `fitted`."""
+    shield = fitted.copy()
+    shield.learner.fitted_episodes = 1000
+    return shield
+
+
+@pytest.fixture
+def short_search(monkeypatch):
+    """For a test that needs a backup to be searched for, and not a good one."""
+    monkeypatch.setattr(backup, "_POPULATION", 8)
+    monkeypatch.setattr(backup, "_PLACES", 1)
+    monkeypatch.setattr(backup, "_LONG_STEPS", 150)
 
 
 @pytest.fixture

@@ -49,10 +49,11 @@ class Rail(gym.Env):
         return {"cart": self.cart}, self.info
 
     def step(self, action):
-        self.applied.append(float(action[0]))
-        self.cart[1] += 0.1 * self.power * min(max(float(action[0]), -1), 1)
-        self.cart[0] += 0.1 * self.cart[1]
-        fell = bool(abs(self.cart[0]) > 1)
+        self.applied.append(push := float(action[0]))
+        place, speed = self.cart.tolist()
+        self.cart[1] = speed = speed + 0.1 * self.power * min(max(push, -1), 1)
+        self.cart[0] = place = place + 0.1 * speed
+        fell = bool(abs(place) > 1)
         terminates = self.report_fall_as == "terminated"
         return {"cart": self.cart}, 1.0, fell and terminates, fell and not terminates, self.info
 

@@ -1,7 +1,7 @@
 import numpy as np
-from support import HOVER, TINY_PAPER
+import pytest
+from support import HOVER, PUSH, run_episode, shielded_rail
 
-import safe_shield as ss
 from safe_shield import plots
 
 
@@ -17,9 +17,9 @@ def test_every_map_shows_its_own_beliefs_on_one_scale(paper):
         assert image.get_clim() == (0, 1) and image.origin == "lower"
 
 
-def test_a_three_dimensional_shield_can_be_drawn(system):
-    shield = ss.fit_shield(system, dimensions=3, cells=6, **TINY_PAPER)
-    assert plots.plot_safe_region(shield).axes[0].images[0].get_array().shape == (6, 6)
+def test_a_three_dimensional_shield_can_be_drawn(fitted_paper_3d):
+    shield = fitted_paper_3d
+    assert plots.plot_safe_region(shield).axes[0].images[0].get_array().shape == (8, 8)
     figure = plots.plot_embedding(shield, shield.landmarks.states[:9], np.ones(9))
     assert [len(axes.collections[0].get_offsets()) for axes in figure.axes] == [200, 200, 9]
 
@@ -40,3 +40,37 @@ def test_the_twins_picture_sets_its_error_beside_the_simulators(learned):
         [bar.get_height() for bar in bars] for bars in plots.plot_twin(learned).axes[0].containers
     )
     assert max(twin) < 1e-3 < 0.05 < max(nominal)
+
+
+def hand_overs(figure):
+    return {marks.get_label(): len(marks.get_offsets()) for marks in figure.axes[0].collections}
+
+
+def test_the_safe_region_tells_the_look_aheads_hand_overs_from_the_maps(learned_rail):
+    by_the_map = len(learned_rail.feedback)
+    assert "look-ahead" not in plots.plot_safe_region(learned_rail).get_suptitle()
+    for seed in range(3):
+        run_episode(shielded_rail(learned_rail, look_ahead=True), PUSH, seed=seed)
+    figure = plots.plot_safe_region(learned_rail)
+    assert hand_overs(figure) == {
+        "Recovered; the look-ahead had let the agent go this far (3)": 3,
+        f"Recovered; the map had let it go this far ({by_the_map})": by_the_map,
+        "Not recovered (0)": 0,
+    }
+    assert "look-ahead" in figure.get_suptitle()
+
+
+@pytest.mark.parametrize("threshold", [0.0, 0.5, 0.97])
+def test_just_the_open_cells_are_green(rail, threshold):
+    rail.threshold = threshold
+    image = plots.plot_safe_region(rail).axes[0].images[0]
+    safety = np.append(image.get_array(), threshold)
+    red, green, *_ = image.to_rgba(safety[None])[0].T
+    np.testing.assert_array_equal(green > red + 0.1, safety > threshold)
+
+
+def test_a_narrow_strip_of_open_cells_is_enlarged(shield):
+    whole, enlarged, _ = plots.plot_safe_region(shield).axes
+    states, (low, high) = shield.landmarks.states, enlarged.get_xlim()
+    open_points = shield.project(states)[shield.safety(states) > shield.threshold, 0]
+    assert low < open_points.min() and open_points.max() <= high < low + np.ptp(whole.get_xlim()) / 2

@@ -8,7 +8,8 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from safe_shield.plots.style import SAFE, SCALE, UNSAFE, panels
+from safe_shield.plots.region import plot_safe_region as plot_safe_region  # Its first home.
+from safe_shield.plots.style import SAFE, SCALE, UNSAFE, from_above, panels
 from safe_shield.shield import Shield
 
 _LAYERS = {"prior": "Prior", "feedback": "Feedback", "fused": "Fused"}
@@ -21,9 +22,8 @@ def _frame(axes: Any, shield: Shield, title: str) -> None:
 
 
 def _draw_map(axes: Any, shield: Shield, layer: str, title: str) -> Any:
-    grid = shield.beliefs.grid
-    cells = getattr(shield.beliefs, layer)[:, 0].reshape(grid.cells, grid.cells, -1).max(axis=2).T
-    image = draw_safety(axes, cells, shield.threshold, (-grid.extent, grid.extent) * 2)
+    extent = shield.beliefs.grid.extent
+    image = draw_safety(axes, from_above(shield, layer), shield.threshold, (-extent, extent) * 2)
     _frame(axes, shield, title)
     return image
 
@@ -51,24 +51,6 @@ def finish(figure: Figure, image: Any, axes: Any, extra: list[Any] | None = None
     )
     figure.legend(handles=[edge, *(extra or [])], loc="outside lower center", ncols=2, frameon=False)
     return figure
-
-
-def plot_safe_region(shield: Shield) -> Figure:
-    """Draw Γ_d with its p_t contour, and where the backup took over on the real system."""
-    figure, ((axes,),) = panels(1, 1, 5.4, 5.2)
-    title = f"Safe region: $p_t$ = {shield.threshold:.3g}, {shield.updates} adaptations"
-    image, log = _draw_map(axes, shield, "fused", title), shield.feedback.arrays()
-    points, good = shield.project(log["state"])[:, :2], log["outcome"] == "recovered"
-    kinds = {
-        "hand-over, recovered": (good, {"s": 5, "c": "black", "lw": 0}),
-        "hand-over, failed": (~good, {"s": 45, "c": "white", "marker": "X", "edgecolors": "black"}),
-    }
-    marks = [
-        axes.scatter(*points[rows].T, label=f"{label} ({rows.sum():,})", **style)
-        for label, (rows, style) in kinds.items()
-        if rows.any()
-    ]
-    return finish(figure, image, axes, marks)
 
 
 def plot_shields(shields: Mapping[str, Shield]) -> Figure:

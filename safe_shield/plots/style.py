@@ -2,7 +2,10 @@
 
 from typing import Any
 
+import numpy as np
 from matplotlib.figure import Figure
+
+from safe_shield.shield import Shield
 
 # Okabe and Ito's colours and viridis stay distinct under the common kinds of colour blindness.
 COLOURS = ("#0072b2", "#d55e00", "#009e73", "#cc79a7", "#e69f00", "#56b4e9", "#000000")
@@ -15,3 +18,9 @@ def panels(rows: int, columns: int, width: float = 4.0, height: float = 3.8) -> 
     """Return a figure that pyplot does not know of, and its (rows, columns) axes."""
     figure = Figure(figsize=(width * columns + 0.8, height * rows + 0.3), layout="constrained")
     return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def from_above(shield: Shield, layer: str = "fused") -> np.ndarray:
+    """Return a layer's Γ_d as (rows, columns), lowest row first. In 3-D each is its column's best."""
+    cells = shield.beliefs.grid.cells
+    return getattr(shield.beliefs, layer)[:, 0].reshape(cells, cells, -1).max(axis=2).T

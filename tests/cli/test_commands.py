@@ -81,7 +81,7 @@ def test_a_system_of_ones_own_is_found_in_the_working_folder(command, tmp_path):
     assert result["steps"] == 2048
 
 
-def test_a_gymnasium_id_is_a_system_and_the_file_remembers_it(command):
+def test_a_gymnasium_id_is_a_system_and_the_file_remembers_it(short_search, command):
     assert command("fit", "--system", "CartPole-v1", *SMALL, "--json")["report"]["backup"]["held"] > 10
     result = command("train", "--shield", "shield.shield", "--look-ahead", "--steps", "9", "--json")
     assert result["interventions"] > 50 and result["crashes"] <= 3

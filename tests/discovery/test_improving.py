@@ -63,7 +63,7 @@ def test_it_learns_from_the_agent_to_go_on_where_it_cannot_stop(rail, seed):
     assert before < 0.8 and held_out.share_saved(plants) > 0.93
 
 
-def test_a_fit_improves_its_network_and_expands_along_the_same_agent(monkeypatch):
+def test_a_fit_improves_its_network_and_expands_along_the_same_agent(short_search, monkeypatch):
     with listening():
         system = dock_system(controller=None, recovered=lambda x: abs(x[1]) < 0.3)
         shield = ss.fit_shield(system, agent=docker, backup="learned", backup_steps=900_000, **DOCK)

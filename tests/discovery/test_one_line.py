@@ -96,7 +96,7 @@ def test_with_no_time_to_evolve_a_backup_one_is_found_from_a_model(seed, monkeyp
     assert abs(plant.cart[1]) < 0.01
 
 
-def test_a_state_that_can_be_neither_read_nor_set_is_observed_and_replayed(tmp_path):
+def test_a_state_that_can_be_neither_read_nor_set_is_observed_and_replayed(short_search, tmp_path):
     system = ss.System(lambda: gym.wrappers.TimeLimit(Gusty(), 80))
     np.random.seed(5)
     ss.fit_shield(system, **TINY).save(tmp_path / "file")
@@ -118,7 +118,7 @@ def test_what_is_given_is_used():
     assert found.recovered(np.zeros(2)) and not found.recovered(np.array([0.9, 1.0]))
 
 
-def test_no_shield_is_made_around_a_backup_that_does_not_work():
+def test_no_shield_is_made_around_a_backup_that_does_not_work(short_search):
     class Hopeless(Rail):
         def step(self, action):
             return super().step(0.1 * action + 0.3)

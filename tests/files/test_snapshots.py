@@ -46,6 +46,23 @@ def test_a_loaded_twin_looks_ahead_without_learning_again_and_then_learns_as_the
     assert sum("has changed" in each for each in said) == 2 and loaded.twin.counts == shield.twin.counts
 
 
+def test_format_version_6_opens_whole():
+    expected = json.loads((FIXTURES / "v6_expected.json").read_text())
+    shield = ss.Shield.load(FIXTURES / "v6_foreseen.shield", rail_system())
+    np.testing.assert_allclose(shield.safety(expected["states"]), expected["safety"], atol=1e-6)
+    assert list(shield.feedback.foreseen) == expected["foreseen"]
+    assert list(shield.report.cut_short) == expected["cut_short"]
+
+
+def test_which_hand_overs_were_foreseen_is_saved_and_an_older_file_has_none(learned_rail, tmp_path):
+    run_episode(shielded_rail(learned_rail, look_ahead=True), PUSH)
+    learned_rail.save(tmp_path / "file")
+    log = ss.Shield.load(tmp_path / "file", rail_system()).feedback
+    assert list(log.foreseen) == [False] * (len(log) - 1) + [True]
+    old = ss.Shield.load(FIXTURES / "v5_physics.shield", undeclared_pendulum())
+    assert list(old.feedback.foreseen) == [False] * old.feedback.held and not old.report.cut_short
+
+
 def test_format_version_5_opens_whole():
     expected = json.loads((FIXTURES / "v5_expected.json").read_text())
     shield = ss.Shield.load(FIXTURES / "v5_physics.shield", undeclared_pendulum())

@@ -30,7 +30,8 @@ def assert_same(first, second):
     assert first.report == second.report
 
 
-def test_the_default_stops_crashes_and_keeps_freedom_before_and_after_adapting(system, shield):
+def test_the_default_stops_crashes_and_keeps_freedom_before_and_after_adapting(system, fitted):
+    shield = fitted.copy()
     bench = ExplorationBenchmark(system, perturbed, motor_explorer, episodes=600, seed=77)
     assert bench.judge(np.zeros(len(bench.unshielded.states), bool)).crash_rate > 0.99
     for score in (bench.run(shield, adapt=False), bench.run(shield, adapt=True).last(300)):
@@ -38,11 +39,13 @@ def test_the_default_stops_crashes_and_keeps_freedom_before_and_after_adapting(s
     assert shield.updates == len(shield.feedback) // 20 >= 29
 
 
-def test_adapting_cuts_the_crashes_of_a_plant_far_from_the_variants(system, shield):
+def test_adapting_cuts_the_crashes_of_a_plant_far_from_the_variants(system, fitted):
+    shield = fitted.copy()
     bench = ExplorationBenchmark(
         system, lambda: perturbed(mass=0.6, max_lift=100), motor_explorer, episodes=800, seed=77
     )
-    frozen, adapting = bench.run(shield, adapt=False), bench.run(shield, adapt=True)
+    frozen = bench.judge(shield.safety(bench.unshielded.states) <= shield.threshold)
+    adapting = bench.run(shield, adapt=True)
     assert adapting.crashed.sum() <= frozen.crashed.sum() / 2 and adapting.freedom >= 0.6
 
 
@@ -214,7 +217,10 @@ def test_bad_settings_are_named_before_anything_runs(settings):
 
 @pytest.mark.parametrize(
     ("settings", "name"),
-    [(TINY | {"states": 99}, "states"), (TINY_PAPER | {"reserve": 0.2, "cells": 8}, "reserve")],
+    [
+        (TINY | {"states": 99, "horizon": 20}, "states"),
+        (TINY_PAPER | {"reserve": 0.2, "cells": 8}, "reserve"),
+    ],
 )
 def test_a_setting_that_the_preset_ignores_is_named(settings, name):
     with pytest.warns(ss.ShieldWarning, match=f"ignores {name}"):

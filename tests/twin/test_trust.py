@@ -1,13 +1,13 @@
 """The twin is trusted unless the plant has changed, and no caution is for good."""
 
-import importlib
 import threading
 
 import numpy as np
 import pytest
+import random_plants
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import PUSH, ROOT, Rail, Sluggish, explore, listening, rebound, run_episode, shielded_rail
+from support import PUSH, Rail, Sluggish, explore, listening, rebound, run_episode, shielded_rail
 
 import safe_shield as ss
 from safe_shield.twin.estimate import Trust
@@ -97,13 +97,9 @@ def test_a_plant_that_differs_in_every_episode_ends_with_one_twin(unrevised):
     ("effects", "limited"),
     [({"drag": 0.18, "inertia": 1.25, "lag": 0.025}, False), ({"speed_limit": 0.3}, True)],
 )
-def test_actuator_limits_are_found_only_where_there_are_some(
-    monkeypatch, shield, seed, effects, limited
-):
-    monkeypatch.syspath_prepend(ROOT / "scripts")
-    plants = importlib.import_module("random_plants")
+def test_actuator_limits_are_found_only_where_there_are_some(shield, seed, effects, limited):
     shield.settings = shield.settings.replace(revision_budget=0)
-    plant = plants.make_plant(plants.Plant(1.0, 185.0, **effects))
+    plant = random_plants.make_plant(random_plants.Plant(1.0, 185.0, **effects))
     explore(ss.SafetySupervisorWrapper(plant, shield, look_ahead=True), 60, seed)
     assert ("actuator limits" in shield.twin.describe()) == limited
 

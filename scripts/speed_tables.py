@@ -1,0 +1,82 @@
+"""The manual's tables of `benchmark_speed.py`."""
+
+from cells import Cells, Layout, Tables, figure, sentence_case
+
+_UNITS = {"Seconds": "s", "Milliseconds": "ms", "Microseconds": "µs"}
+
+
+def beside_peers(tables: Tables) -> list[Cells]:
+    def ratio(faster: float) -> str:
+        return f"{figure(faster)}× as fast" if faster >= 1 else f"{figure(1 / faster)}× as long"
+
+    return [
+        {
+            "What": what,
+            "Ours": f"{figure(row['ours'])} {unit}",
+            "Peer": sentence_case(peer) if peer.startswith(("a ", "un")) else peer,
+            "Peer's time": f"{figure(row['peer'])} {unit}",
+            "Ratio": ratio(row["times_faster"]),
+            "Answers differ by": "" if row["difference"] is None else f"{row['difference']:.1g}",
+        }
+        for title, table in tables.items()
+        for name, row in table.items()
+        if "peer" in row
+        for unit in [_UNITS[title.split()[0]]]
+        for what, peer in [(part.strip(", ") for part in name.split("beside"))]
+    ]
+
+
+def start_up(tables: Tables) -> list[Cells]:
+    return [
+        {"Command": f"`{k}`", "Seconds": f"{r['seconds']:.2f}"} for k, r in tables["Start-up"].items()
+    ]
+
+
+def decisions(tables: Tables) -> list[Cells]:
+    columns = {
+        "first": "First, CPU time",
+        "median": "Median, CPU time",
+        "worst": "Slowest, CPU time",
+        "worst_by_the_clock": "Slowest, by the clock",
+    }
+    return [
+        {"Shield": sentence_case(name)} | {h: f"{figure(row[key])} µs" for key, h in columns.items()}
+        for table in tables.values()
+        for name, row in table.items()
+        if "median" in row
+    ]
+
+
+def fit_growth(tables: Tables) -> list[Cells]:
+    return [
+        {
+            "Fit": sentence_case(name),
+            "Time": f"{row['seconds']:,.0f} s",
+            "Peak memory of the main process": f"{row['peak_MB']:,.0f} MB",
+        }
+        for name, row in tables["Fit"].items()
+    ]
+
+
+def feedback_growth(tables: Tables) -> list[Cells]:
+    return [
+        {
+            "Preset and feedback": sentence_case(name),
+            "An adaptation, median of the last 50": f"{figure(row['median_of_last_50_ms'])} ms",
+            "Slowest so far": f"{figure(row['worst_ms'])} ms",
+            "Peak memory": f"{row['peak_MB']:,.0f} MB",
+        }
+        for name, row in tables["Feedback"].items()
+    ]
+
+
+LAYOUTS = {
+    **{
+        f"speed-{section}": Layout("speed", [section], beside_peers)
+        for section in ("dtw", "steps", "decisions", "adaptation", "training")
+    },
+    "start-up": Layout("speed", ["training"], start_up),
+    "decisions": Layout("speed", ["decisions"], decisions),
+    "fit-growth": Layout("speed", ["fit-growth"], fit_growth),
+    "feedback-growth": Layout("speed", ["feedback-growth"], feedback_growth),
+}

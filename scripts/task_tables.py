@@ -1,0 +1,155 @@
+"""The manual's tables of `benchmark_envs.py` and `benchmark_tasks.py`."""
+
+import functools
+
+from cells import (
+    Cells,
+    Layout,
+    Row,
+    Tables,
+    by_kind,
+    count_of,
+    crash_cells,
+    mean_and_range,
+    score_cells,
+    sentence_case,
+    span,
+    total,
+    with_interval,
+)
+
+_ENVS = {
+    "cartpole": "CartPole-v1",
+    "inverted-pendulum": "InvertedPendulum-v5",
+    "hopper": "Hopper-v5",
+    "lander-continuous": "LunarLander-v3, continuous",
+    "lander-discrete": "LunarLander-v3, discrete",
+    "pyflyt": "PyFlyt",
+    "rotorpy": "rotorpy",
+    "highway": "highway-fast-v0",
+}
+_STEPS = ("steps", "Steps kept")
+
+
+def _fit_cells(fits: list[Row]) -> Cells:
+    minutes = [fit["fit_seconds"] / 60 for fit in fits if fit["fit_seconds"] is not None]
+    usable = sum(fit["verdict"].startswith("Fit") for fit in fits)
+    return {
+        "Fit, minutes": span(minutes, ".1f") if minutes else "Not timed",
+        '"Fit to use"': f"{usable} of {len(fits)}",
+    }
+
+
+def exploring(tables: Tables) -> list[Cells]:
+    return [
+        {"Env": _ENVS[name], "Mode": sentence_case(kind or "map, adapting")}
+        | score_cells(rows, *_STEPS)
+        | ({} if kind else _fit_cells(rows))
+        for name, table in tables.items()
+        for kind, rows in by_kind(table).items()
+    ]
+
+
+def ceilings(tables: Tables) -> list[Cells]:
+    return [
+        {"Env": _ENVS[title.split(",")[0]], "Share of fatal actions allowed": name.split()[-1]}
+        | score_cells([row], *_STEPS)
+        for title, table in tables.items()
+        for name, row in table.items()
+    ]
+
+
+def standing(tables: Tables) -> list[Cells]:
+    (table,) = tables.values()
+    return [
+        {
+            "Shield": "None" if kind == "unshielded" else "Map, adapting",
+            "Runs": str(len(rows)),
+            "Falls in training": f"{total(rows, 'crashes', 'timeouts'):,}",
+            "Final return (range over runs)": mean_and_range((row["return"] for row in rows), ",.0f"),
+            "Falls afterwards, with no shield": count_of(rows, "crashes_shield_off"),
+            "Training, minutes": span((row["seconds"] / 60 for row in rows), ".1f"),
+        }
+        for kind, rows in reversed(by_kind(table).items())
+    ]
+
+
+def _seeds(tables: Tables, name: str) -> list[Row]:
+    return [table[name] for table in tables.values()]
+
+
+def landings(mode: str, tables: Tables) -> list[Cells]:
+    rows = [
+        {"Agent": "Gymnasium's pilot", "Shield": shield, "Landings": count_of(flights, "landed")}
+        | crash_cells(flights, "crashed")
+        for shield, kind in {"None": "unshielded", mode: "shielded"}.items()
+        for flights in [_seeds(tables, f"pilot, {kind}")]
+    ]
+    rows[-1] |= _fit_cells(_seeds(tables, "fit"))
+    randoms = _seeds(tables, "random actions")
+    return [
+        *rows,
+        {"Agent": "Random actions", "Shield": "None"} | crash_cells(randoms, "unshielded_crashes"),
+        {"Agent": "Random actions", "Shield": mode} | score_cells(randoms, *_STEPS),
+    ]
+
+
+def gait(tables: Tables) -> list[Cells]:
+    stages = {
+        "unshielded": "None",
+        "first episodes": "Look-ahead, before the expansion",
+        "expanded": "Look-ahead, after it",
+    }
+    return [
+        {
+            "Seed": title.split()[-1],
+            "Shield": words + " was refused" * (name == "expanded" and not table["expansion"]["taken"]),
+            "Return (95% interval)": with_interval(table[name], "earned", ",.0f"),
+            "Falls": count_of([table[name]], "crashed"),
+            "Stopped": count_of([table[name]], "stopped"),
+        }
+        | ({"Fit or expansion, minutes": f"{table[work]['fit_seconds'] / 60:.0f}"} if work else {})
+        for title, table in tables.items()
+        for (name, words), work in zip(stages.items(), ("", "fit", "expansion"), strict=True)
+    ]
+
+
+def training(tables: Tables) -> list[Cells]:
+    def cells(table: Row, kind: str, loose: str) -> Cells:
+        row = table[kind]
+        task = (
+            {"Landings": count_of([row], "landed")}
+            if "landed" in row
+            else {"Metres (95% interval)": with_interval(row, "distance", ".1f")}
+        )
+        return {
+            "Shield": "Look-ahead" if kind == "shielded" else "None",
+            "Crashes in training": f"{row['training_crashes']:,}",
+            "Final return (95% interval)": with_interval(row, "earned", ",.0f"),
+            **task,
+            "Crashes afterwards, with no shield": count_of([table[loose]], "crashed"),
+            "Training, minutes": f"{row['training_seconds'] / 60:.0f}",
+        }
+
+    return [
+        {"Seed": title.split()[-1]} | cells(table, *pair)
+        for title, table in tables.items()
+        for pair in [("unshielded", "unshielded"), ("shielded", "shielded, then let loose")]
+    ]
+
+
+LAYOUTS = {
+    "one-line": Layout("envs", ["cartpole", "inverted-pendulum", "hopper"], exploring),
+    "landers": Layout("envs", ["lander-continuous", "lander-discrete"], exploring),
+    "pyflyt": Layout("envs", ["pyflyt"], exploring),
+    "own-backup": Layout("envs", ["rotorpy", "highway"], exploring),
+    "ceilings": Layout("envs", ["ceilings"], ceilings),
+    "hopper-standing": Layout("envs", ["hopper-training"], standing),
+    "ready-lander": Layout("tasks", ["ready-lander"], functools.partial(landings, "Look-ahead")),
+    "one-line-lander": Layout("tasks", ["one-line-lander"], functools.partial(landings, "Map")),
+    "gait": Layout("tasks", ["gait"], gait),
+    **{
+        name: Layout("tasks", [name], training)
+        for name in ("lander-training", "hopper-training", "hopper-expanding")
+    },
+}
