@@ -1,6 +1,7 @@
 """The manual's tables of `reproduce_paper.py`."""
 
 import functools
+from collections.abc import Callable
 
 from cells import Cells, Layout, Row, Tables, sentence_case, with_interval
 
@@ -58,15 +59,13 @@ def shares(tables: Tables) -> list[Cells]:
     ]
 
 
-LAYOUTS = {
-    f"paper-{name}": Layout("paper", [section], rows)
-    for name, (section, rows) in {
-        "scores": ("method", before_and_after),
-        "steps": ("method", functools.partial(scores, "Steps of the adaptation", "Beliefs")),
-        "revised": ("method", revised),
-        "physical": ("physical", functools.partial(scores, "Physical and learned features", "Map")),
-        "shares": ("physical", shares),
-        "delta": ("delta", functools.partial(sensitivity, "delta", "δ")),
-        "gap": ("gap", functools.partial(sensitivity, "gap", "Gap, times the paper's")),
-    }.items()
+_ROWS: dict[str, tuple[str, Callable[[Tables], list[Cells]]]] = {
+    "scores": ("method", before_and_after),
+    "steps": ("method", functools.partial(scores, "Steps of the adaptation", "Beliefs")),
+    "revised": ("method", revised),
+    "physical": ("physical", functools.partial(scores, "Physical and learned features", "Map")),
+    "shares": ("physical", shares),
+    "delta": ("delta", functools.partial(sensitivity, "delta", "δ")),
+    "gap": ("gap", functools.partial(sensitivity, "gap", "Gap, times the paper's")),
 }
+LAYOUTS = {f"paper-{name}": Layout("paper", [section], rows) for name, (section, rows) in _ROWS.items()}

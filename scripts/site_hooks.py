@@ -22,7 +22,7 @@ class InstalledLayout(griffe.Extension):
                 part for part in path.relative_to(_ROOT).with_suffix("").parts if part != "__init__"
             ]
             parent = pkg[".".join(folders)] if folders else pkg
-            shared = {
+            shared: dict[str, Any] = {
                 "lines_collection": loader.lines_collection,
                 "modules_collection": loader.modules_collection,
             }

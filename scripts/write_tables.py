@@ -37,7 +37,7 @@ def render(layout: Layout, runs: Path, *, quick: bool = False) -> str | None:
     """Return a table with its caption, or None if some of its results are missing or `--quick` ones."""
     path = runs / layout.benchmark / "results.json"
     results = json.loads(path.read_text(encoding="utf-8")) if path.exists() else {}
-    sections = [results.get(name) for name in layout.sections]
+    sections = [results.get(name, {}) for name in layout.sections]
     if not all(each and each["tables"] and each["quick"] == quick for each in sections):
         return None
     rows = layout.rows({title: table for each in sections for title, table in each["tables"].items()})

@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import signal
 
@@ -96,6 +97,7 @@ def shield(fitted):
     """A copy whose twin revises the map on few episodes. A test of its quality copies `fitted`."""
     shield = fitted.copy()
     shield.learner.fitted_episodes = 1000
+    shield.report = dataclasses.replace(shield.report, simulated_episodes=1000)  # A file goes by this.
     return shield
 
 

@@ -69,8 +69,9 @@ def test_just_the_open_cells_are_green(rail, threshold):
     np.testing.assert_array_equal(green > red + 0.1, safety > threshold)
 
 
-def test_a_narrow_strip_of_open_cells_is_enlarged(shield):
-    whole, enlarged, _ = plots.plot_safe_region(shield).axes
-    states, (low, high) = shield.landmarks.states, enlarged.get_xlim()
-    open_points = shield.project(states)[shield.safety(states) > shield.threshold, 0]
-    assert low < open_points.min() and open_points.max() <= high < low + np.ptp(whole.get_xlim()) / 2
+@pytest.mark.parametrize(("columns", "enlarged"), [(0, []), (2, [(26, 30)]), (30, [])])
+def test_a_narrow_strip_of_open_cells_is_enlarged(rail, columns, enlarged):
+    is_open = np.repeat(np.arange(60) >= 60 - columns, 60)
+    rail.beliefs.fused = np.where(is_open[:, None], [1.0, 0, 0], [0, 1.0, 0])
+    whole, *others, _ = plots.plot_safe_region(rail).axes
+    assert whole.get_xlim() == (-30, 30) and [axes.get_xlim() for axes in others] == enlarged

@@ -53,12 +53,13 @@ def _caption(shield: Shield) -> str:
     text = (
         "A learned mapping gives each state of the plant a place on this map. The axes have no units, "
         "and a region's area does not tell how many states are in it. Each mark is a hand-over, where "
-        "the backup took control."
+        "the backup took control. The cells are shown as they are now."
     )
     if any(shield.feedback.foreseen):
         text += (
             " Blue marks can lie deep in closed cells: the look-ahead tries each action on a model of "
-            "the plant, and lets the agent go on for as long as the backup could still recover."
+            "the plant, and lets the agent go on for as long as the backup could still recover. It can "
+            "also refuse an action in an open cell."
         )
     if shield.beliefs.grid.dimensions == 3:
         text += " The map has three dimensions; each pixel shows the safest cell along the third."

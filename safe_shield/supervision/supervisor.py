@@ -133,6 +133,12 @@ class Supervisor:
         self._twin_failed = False  # Whether its simulator has raised in this episode.
         self._until = math.inf  # When the decision under way is due.
         self.shield, self.look_ahead = shield, look_ahead
+        by_frozen_map = self._driver.resumes and not (adapt or look_ahead)
+        if by_frozen_map and shield.revision and shield.twin and not shield.twin.counts.resumes:
+            warn(
+                "the twin has revised this map for episodes that end at a hand-over, so the report "
+                "does not cover resuming. Let the shield adapt on resumed episodes before you freeze it"
+            )
         self.reset()
 
     @property

@@ -45,8 +45,10 @@ class Cameras:
         if env.render_mode is None:
             return None
         skipped = layers_of(env)[: -len(layers_of(plant))][::-1]  # The backup's steps go round these.
-        collections = [each for each in skipped if isinstance(each, gym.wrappers.RenderCollection)]
-        recorders = [*filter(_is_recorder, skipped), *self._outside]
+        collections: list[Any] = [
+            each for each in skipped if isinstance(each, gym.wrappers.RenderCollection)
+        ]
+        recorders: list[Any] = [*filter(_is_recorder, skipped), *self._outside]
 
         def film() -> None:
             for collection in collections:

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AsyncVectorEnv
 from gymnasium.wrappers import TimeLimit, TransformReward
-from support import PUSH, Rail, rebound, run_episode
+from support import PUSH, Rail, listening, rebound, run_episode, shielded_rail
 
 import safe_shield as ss
 
@@ -138,3 +138,15 @@ def test_a_wrapper_that_raises_after_the_hand_over_does_not_stop_the_recovery(ra
     with pytest.raises(OSError):
         run_episode(ss.SafetySupervisorWrapper(TransformReward(plant := Rail(), check), rail), PUSH)
     assert rail.feedback.counts["recovered"] == 1
+
+
+def test_resuming_by_a_frozen_map_that_was_revised_without_resumes_is_named(rail, learned_rail):
+    def warns(shield, **keywords):
+        with listening() as said:
+            shielded_rail(shield, **{"adapt": False, "after_recovery": "resume"} | keywords)
+        return any("does not cover resuming" in each for each in said)
+
+    assert warns(learned_rail) and not warns(rail) and not warns(learned_rail, look_ahead=True)
+    assert not warns(learned_rail, adapt=True) and not warns(learned_rail, after_recovery="end")
+    run_episode(shielded_rail(learned_rail, after_recovery="resume"), PUSH)
+    assert not warns(learned_rail)
