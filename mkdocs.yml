@@ -13,6 +13,8 @@ theme:
   font: false  # It would be fetched from another host.
   features: [navigation.sections, navigation.footer, content.code.copy]
 
+extra_css: [site.css]
+
 markdown_extensions:
   - admonition
   - pymdownx.highlight

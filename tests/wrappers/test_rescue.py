@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 from gymnasium.vector import AsyncVectorEnv
 from gymnasium.wrappers import TimeLimit, TransformReward
-from support import PUSH, Rail, listening, rebound, run_episode, shielded_rail
+from support import PUSH, Rail, explore, listening, rebound, run_episode, shielded_rail
 
 import safe_shield as ss
 
@@ -148,5 +148,5 @@ def test_resuming_by_a_frozen_map_that_was_revised_without_resumes_is_named(rail
 
     assert warns(learned_rail) and not warns(rail) and not warns(learned_rail, look_ahead=True)
     assert not warns(learned_rail, adapt=True) and not warns(learned_rail, after_recovery="end")
-    run_episode(shielded_rail(learned_rail, after_recovery="resume"), PUSH)
+    explore(shielded_rail(learned_rail, after_recovery="resume"), 3)
     assert not warns(learned_rail)
