@@ -6,7 +6,6 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
-import joblib
 import numpy as np
 from baselines import plain_classifier
 from common import PERTURBED, QUICK_PAPER, Table, quadcopter, run_sections, training_of
@@ -180,9 +179,7 @@ def _sensitivity(
 def delta(options: argparse.Namespace) -> dict[str, Table]:
     study = study_of(options.seed, options.quick)
     values = (0.01, 1.0) if options.quick else (0.0001, 0.001, 0.01, 0.1, 0.3, 1.0)
-    shields = joblib.Parallel(n_jobs=1 if options.quick else -1)(
-        joblib.delayed(study.fit)(delta=value, states=4000, n_jobs=1) for value in values
-    )
+    shields = [study.fit(delta=value, states=4000) for value in values]
     cases = {value: (shield, PERTURBED) for value, shield in zip(values, shields, strict=True)}
     return {"Sensitivity to delta": _sensitivity(options, "delta", cases, xscale="log")}
 
