@@ -90,7 +90,7 @@ def score_cells(rows: Sequence[Row], key: str = "freedom", heading: str = "Freed
 
 
 def markdown(rows: Sequence[Cells]) -> str:
-    """Write rows as a table. A row that lacks a column is blank there."""
-    headings = list(dict.fromkeys(heading for row in rows for heading in row))
+    """Write rows as a table, without any column that is blank in all of them."""
+    headings = list(dict.fromkeys(heading for row in rows for heading, cell in row.items() if cell))
     lines = [headings, ["---"] * len(headings), *([row.get(h, "") for h in headings] for row in rows)]
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

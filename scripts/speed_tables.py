@@ -2,6 +2,12 @@
 
 from cells import Cells, Layout, Tables, figure, sentence_case
 
+_NAMES = {
+    "paper": "The paper's preset",
+    "default": "The default preset",
+    "safety(state), paper": "`safety(state)`, the paper's preset",
+    "safety(state), default": "`safety(state)`",
+}
 _UNITS = {"Seconds": "s", "Milliseconds": "ms", "Microseconds": "µs"}
 
 
@@ -11,7 +17,7 @@ def beside_peers(tables: Tables) -> list[Cells]:
 
     return [
         {
-            "What": what,
+            "What": _NAMES.get(what, sentence_case(what)),
             "Ours": f"{figure(row['ours'])} {unit}",
             "Peer": sentence_case(peer) if peer.startswith(("a ", "un")) else peer,
             "Peer's time": f"{figure(row['peer'])} {unit}",
