@@ -11,7 +11,8 @@ from safe_shield.agents import evaluate, train
 from safe_shield.agents.checkpoint import RunRecord, load_agent
 
 
-def test_ppo_learns_under_the_shield_with_far_fewer_crashes(system, shield):
+def test_ppo_learns_under_the_shield_with_far_fewer_crashes(system, fitted):
+    shield = fitted.copy()
     shielded, bare = (train(perturbed, system, each, steps=60_000, seed=7) for each in (shield, None))
     assert bare.record.totals["crashes"] > 200 and shielded.record.totals["crashes"] <= 4
     returns = np.array(shielded.record.episodes)[:, 1]

@@ -9,7 +9,8 @@ import safe_shield as ss
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
 
 
-def test_a_revised_map_crashes_less_on_the_plant_and_the_fitted_one_is_kept(system, fitted, shield):
+def test_a_revised_map_crashes_less_on_the_plant_and_the_fitted_one_is_kept(system, fitted):
+    shield = fitted.copy()
     far = functools.partial(perturbed, mass=0.6, max_lift=100)
     explore(ss.SafetySupervisorWrapper(far(), shield), 8)
     bench = ExplorationBenchmark(system, far, motor_explorer, episodes=600, seed=5)

@@ -24,7 +24,8 @@ from safe_shield.twin.predictor import Predictor
 
 
 @pytest.mark.parametrize("plant", [{"mass": 0.6, "max_lift": 100}, {"delay": 2}])
-def test_it_learns_a_far_plant_with_nearly_all_the_freedom(system, shield, plant):
+def test_it_learns_a_far_plant_with_nearly_all_the_freedom(system, fitted, plant):
+    shield = fitted.copy()
     episodes = 25 if "delay" in plant else 200  # A plant with a memory is scored by slow replays.
     bench = ExplorationBenchmark(
         system, functools.partial(perturbed, **plant), motor_explorer, episodes=episodes, seed=77
@@ -33,7 +34,8 @@ def test_it_learns_a_far_plant_with_nearly_all_the_freedom(system, shield, plant
     assert score.crashed.sum() <= 1 and not score.crashed[3:].any() and score.freedom >= 0.9
 
 
-def test_the_margin_follows_from_the_twins_error(shield, learned):
+def test_the_margin_follows_from_the_twins_error(fitted, learned):
+    shield = fitted.copy()
     env = ss.SafetySupervisorWrapper(perturbed(noise=1.0, lag=0.03), shield, look_ahead=True)
     ends = explore(env, 150)
     assert learned.twin.estimate.hold == 1 and 1.4 < shield.twin.estimate.hold < 2.6
