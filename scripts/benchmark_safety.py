@@ -238,7 +238,9 @@ def _export(options: argparse.Namespace, seed: int) -> Table:
     shield, size = fitted(options, "quadcopter", seed), 20 if options.quick else EPISODES
     benchmark(shield.system, Case(PERTURBED), seed + 700, min(size, 100)).run(shield, adapt=True)
     bench = benchmark(shield.system, Case(PERTURBED), seed, size)
-    states, table = bench.unshielded.states, {f"seed {seed}, Python": frozen(bench, shield)}
+    states = bench.unshielded.states
+    features, in_python = shield.system.features_of(states), shield.safety(states) <= shield.threshold
+    table = {f"seed {seed}, Python": bench.judge(in_python).as_dict()}
     kinds = {
         "C header": (_by_header, ".h", shutil.which("cc")),
         "ONNX": (_by_onnx, ".onnx", all(map(importlib.util.find_spec, ("onnx", "onnxruntime")))),
@@ -248,9 +250,8 @@ def _export(options: argparse.Namespace, seed: int) -> Table:
             print(f"\nSkipped the {kind}: its tools are not installed")
             continue
         path = options.out / f"quad_{seed}{suffix}"
-        closed, facts = decide(shield, path, shield.system.features_of(states))
-        other = int((closed != (shield.safety(states) <= shield.threshold)).sum())
-        facts |= {"states": len(states), "other_decisions": other}
+        closed, facts = decide(shield, path, features)
+        facts |= {"states": len(states), "other_decisions": int((closed != in_python).sum())}
         table[f"seed {seed}, {kind}"] = bench.judge(closed).as_dict() | facts
     return table
 

@@ -25,8 +25,13 @@ from safe_shield.evaluation.statistics import rate_interval, ratio_interval
 
 PERTURBED = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
 # Fits of a few seconds, for --quick.
-QUICK_FIT: dict[str, Any] = {"episodes": 500, "landmarks": 100, "iterations": 30, "training_steps": 200}
-QUICK_FIT |= {"candidates": 1}
+QUICK_FIT: dict[str, Any] = {
+    "episodes": 500,
+    "landmarks": 100,
+    "iterations": 30,
+    "training_steps": 200,
+    "candidates": 1,
+}
 QUICK_PAPER: dict[str, Any] = {"states": 300, "iterations": 60, "training_steps": 300, "cells": 12}
 _PACKAGES = ("safe-shield", "numpy", "numba", "torch", "openTSNE", "scikit-learn", "gymnasium")
 

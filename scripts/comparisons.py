@@ -52,8 +52,7 @@ def _sweep(bench: ExplorationBenchmark, safety: np.ndarray, levels: Sequence[flo
 _LEVELS = [0.5, 0.7, 0.8, 0.87, 0.91, 0.94, 0.96, 0.97, 0.98]
 
 
-def _learned_rules(options: argparse.Namespace, seed: int) -> Curves:
-    bench = _bench(options, Case(PERTURBED), seed)
+def _learned_rules(options: argparse.Namespace, seed: int, bench: ExplorationBenchmark) -> Curves:
     states = bench.unshielded.states
     paper = ss.fit_shield(
         SYSTEM, preset="paper", seed=seed, n_jobs=1, **(QUICK_PAPER if options.quick else {})
@@ -72,8 +71,7 @@ def _learned_rules(options: argparse.Namespace, seed: int) -> Curves:
     }
 
 
-def _other_rules(options: argparse.Namespace, seed: int) -> Curves:
-    bench = _bench(options, Case(PERTURBED), seed)
+def _other_rules(options: argparse.Namespace, seed: int, bench: ExplorationBenchmark) -> Curves:
     shield, states = fitted(options, "quadcopter", seed), bench.unshielded.states
     nominal = ExplorationBenchmark(
         SYSTEM, SYSTEM.make_env, motor_explorer, episodes=20 if options.quick else 1000
@@ -94,10 +92,11 @@ def _other_rules(options: argparse.Namespace, seed: int) -> Curves:
 
 def baselines(options: argparse.Namespace) -> dict[str, Table]:
     fit_all(options, ["quadcopter"], seeds(options))
-    jobs = [(rules, seed) for rules in (_learned_rules, _other_rules) for seed in seeds(options)]
-    results = in_parallel(options, lambda rules, seed: rules(options, seed), jobs)
+    benches = {seed: _bench(options, Case(PERTURBED), seed) for seed in seeds(options)}
+    jobs = [(rules, *each) for rules in (_learned_rules, _other_rules) for each in benches.items()]
+    results = in_parallel(options, lambda rules, seed, bench: rules(options, seed, bench), jobs)
     table, pooled = Table(), Curves()
-    for (_, seed), curves in zip(jobs, results, strict=True):
+    for (_, seed, _), curves in zip(jobs, results, strict=True):
         for name, curve in curves.items():
             for at, score in curve.items():
                 table[f"seed {seed}, {name}, {at}"] = score.as_dict()
