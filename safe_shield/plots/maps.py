@@ -13,7 +13,8 @@ from safe_shield.plots.style import SAFE, SCALE, UNSAFE, from_above, panels
 from safe_shield.shield import Shield
 
 _LAYERS = {"prior": "Prior", "feedback": "Feedback", "fused": "Fused"}
-_CONTOUR = "white"  # It stands out by lightness, whatever colours a reader can tell apart.
+# The edge stands out by lightness at both ends of the scale, whatever colours a reader can tell apart.
+_CONTOUR, _RIM = "white", "#444444"
 
 
 def _frame(axes: Any, shield: Shield, title: str) -> None:
@@ -37,15 +38,14 @@ def draw_safety(axes: Any, safety: np.ndarray, threshold: float, extent: tuple[f
         edge = axes.contour(
             outline, [0.5], colors=_CONTOUR, linewidths=0.7, origin="lower", extent=extent
         )
-        if threshold > 0.75:  # The scale is pale up there.
-            edge.set_path_effects([withStroke(linewidth=3, foreground="#444444")])
+        edge.set_path_effects([withStroke(linewidth=2, foreground=_RIM)])
     return image
 
 
 def finish(figure: Figure, image: Any, axes: Any, extra: list[Any] | None = None) -> Figure:
     """Add the scale of Γ_d, and the legend."""
     figure.colorbar(image, ax=axes, label=r"$\Gamma_d$, belief that the state is safe", shrink=0.8)
-    outline = [withStroke(linewidth=5, foreground="#444444")]
+    outline = [withStroke(linewidth=4, foreground=_RIM)]
     edge = Line2D(
         [], [], color=_CONTOUR, path_effects=outline, label=r"edge of the open cells, $\Gamma_d = p_t$"
     )
