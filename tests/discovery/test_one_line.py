@@ -124,7 +124,7 @@ def test_no_shield_is_made_around_a_backup_that_does_not_work(short_search):
             return super().step(0.1 * action + 0.3)
 
     with pytest.raises(ss.BadSystemError, match=r"no backup was found.*Give System a controller"):
-        ss.fit_shield(ss.System(Hopeless), **TINY)
+        ss.fit_shield(ss.System(Hopeless), backup_steps=100_000, **TINY)
 
 
 @pytest.mark.parametrize(
