@@ -175,7 +175,11 @@ def simplex(tables: Tables) -> list[Cells]:
 
 
 def ablation(title: str, tables: Tables) -> list[Cells]:
-    return [{"Fit": sentence_case(k)} | score_cells(rows) for k, rows in by_kind(tables[title]).items()]
+    return [
+        {"Fit": sentence_case(kind)} | score_cells(rows)
+        for kind, rows in by_kind(tables[title]).items()
+        if not (title.startswith("Frozen") and "twin" in kind)  # Frozen, they are the default.
+    ]
 
 
 def _of(section: str, rows: Callable[..., list[Cells]], *arguments: str) -> Layout:
