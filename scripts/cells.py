@@ -75,7 +75,9 @@ def crash_cells(rows: Sequence[Row], *keys: str) -> Cells:
     """Pool the crashes. A recovery that timed out is one too, where it is counted apart."""
     keys = keys or ("crashes", "timeouts")
     crashes, episodes = total(rows, *keys), total(rows, "episodes")
-    rate = f" ({percent(crashes / episodes)})" if crashes else ""
+    share = percent(crashes / episodes)
+    rounded_up = share == "100%" and crashes < episodes
+    rate = f" ({share})" if crashes and not rounded_up else ""
     return {
         "Crashes": count_of(rows, *keys) + rate,
         "95% upper limit": percent(rate_interval(crashes, episodes)[1]),

@@ -12,6 +12,8 @@ def test_crashes_are_pooled_and_read_without_a_key():
     rows = [{"episodes": 4000, "crashes": crashes} for crashes in (0, 1, 0)]
     rows[0]["timeouts"] = 1
     assert crash_cells(rows) == {"Crashes": "2 in 12,000 (0.02%)", "95% upper limit": "0.06%"}
+    almost_all = [crash_cells([{"episodes": 900, "crashes": count}])["Crashes"] for count in (899, 900)]
+    assert almost_all == ["899 in 900", "900 in 900 (100%)"]
     assert [mean_and_range(each) for each in ([0.97, 0.971], [0.74, 0.76, 0.72])] == [
         "0.97",
         "0.74 (0.72 to 0.76)",
