@@ -141,8 +141,7 @@ def training(tables: Tables) -> list[Cells]:
 LAYOUTS = {
     "one-line": Layout("envs", ["cartpole", "inverted-pendulum", "hopper"], exploring),
     "landers": Layout("envs", ["lander-continuous", "lander-discrete"], exploring),
-    "pyflyt": Layout("envs", ["pyflyt"], exploring),
-    "own-backup": Layout("envs", ["rotorpy", "highway"], exploring),
+    **{name: Layout("envs", [name], exploring) for name in ("pyflyt", "rotorpy", "highway")},
     "ceilings": Layout("envs", ["ceilings"], ceilings),
     "hopper-standing": Layout("envs", ["hopper-training"], standing),
     "ready-lander": Layout("tasks", ["ready-lander"], functools.partial(landings, "Look-ahead")),
