@@ -4,7 +4,8 @@ from typing import Any
 
 import gymnasium as gym
 
-from safe_shield.system import PlantView, System, find_layer
+from safe_shield.access import find_layer
+from safe_shield.system import PlantView, System
 
 
 class CrashCounter(gym.Wrapper):

@@ -8,9 +8,9 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.errors import require_number
-from safe_shield.system import ReadyParameters, System
+from safe_shield.system import System
 
-_STRENGTH = ReadyParameters(strength=(0.3, 1.0, 2.5))
+_STRENGTH = {"strength": (0.3, 1.0, 2.5)}
 
 
 def make_cartpole(strength: float = 1.0, **keywords: Any) -> gym.Env:

@@ -14,7 +14,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.errors import require_choice, require_number
-from safe_shield.system import ReadyParameters, System
+from safe_shield.system import System
 
 _WIDTH, _SKY = 20.0, 40 / 3
 _CORNERS = np.linspace(0, _WIDTH, 11)  # Of the terrain, along x.
@@ -136,6 +136,6 @@ def lunar_lander_system(continuous: bool = True) -> System:
         set_state=_set_state,
         features=_features,
         variants=tuple(functools.partial(make_env, share * _GRAVITY) for share in (0.9, 1.1)),
-        parameters=ReadyParameters(gravity=(-16.0, _GRAVITY, -4.0)),
+        parameters={"gravity": (-16.0, _GRAVITY, -4.0)},
         name="lunar-lander" if continuous else "lunar-lander-discrete",
     )

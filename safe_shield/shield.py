@@ -48,8 +48,6 @@ from safe_shield.wrappers.interrupts import Uninterrupted
 if TYPE_CHECKING:
     from safe_shield.fitting.expanding import Grown
 
-__all__ = ["Decisions", "Landmarks", "Shield"]
-
 _SHIELDS: "weakref.WeakSet[Shield]" = weakref.WeakSet()
 
 
@@ -130,17 +128,6 @@ class Shield:
         """What it has learned of the real plant. None for the paper's preset."""
         return self.learner.twin if self.learner else None
 
-    @twin.setter
-    def twin(self, twin: Twin | None) -> None:
-        self._install(twin)
-        self.publish()
-
-    def _install(self, twin: Twin | None) -> None:
-        marks, episodes = self.landmarks, self.report.simulated_episodes if self.report else 0
-        elsewhere = self.probes[:0] if marks is None else marks.states[marks.recovered]
-        self.learner = Learner(twin, elsewhere, episodes, self.origin["seed"]) if twin else None
-        self.settings = self.settings.replace(twin=twin is not None)
-
     @property
     def revision(self) -> Revision | None:
         """How the map did on the twin, for as long as one that the twin has revised decides."""
@@ -157,38 +144,20 @@ class Shield:
         """Ψ of the map that decides."""
         return self.rules.mapping
 
-    @mapping.setter
-    def mapping(self, mapping: Mapping) -> None:
-        self.maps[-1].mapping = mapping
-        self.publish()
-
     @property
     def beliefs(self) -> BeliefMap:
         """The grid, with the prior, feedback and fused beliefs."""
         return self.maps[-1].beliefs
-
-    @beliefs.setter
-    def beliefs(self, beliefs: BeliefMap) -> None:
-        self.maps[-1].beliefs = beliefs
-        self.publish()
 
     @property
     def feedback(self) -> FeedbackLog:
         """The log of the real system's recoveries."""
         return self.adaptation.log
 
-    @feedback.setter
-    def feedback(self, log: FeedbackLog) -> None:
-        self.adaptation.log = log
-
     @property
     def updates(self) -> int:
         """The number of adaptations so far."""
         return self.adaptation.updates
-
-    @updates.setter
-    def updates(self, count: int) -> None:
-        self.adaptation.updates = count
 
     @property
     def update_every(self) -> int:
@@ -265,22 +234,21 @@ class Shield:
     def decisions(self) -> Decisions:
         """What the shield decides by. Setting it makes a worker's copy follow the original."""
         rules = self.rules
-        decisions = Decisions(rules.table, rules.threshold, self.updates)
-        decisions.mapping = rules.mapping if isinstance(rules.mapping, NetworkMapping) else None
-        return decisions
+        network = rules.mapping if isinstance(rules.mapping, NetworkMapping) else None
+        return Decisions(rules.table, rules.threshold, self.updates, network)
 
     @decisions.setter
     def decisions(self, value: Decisions) -> None:
-        table, threshold, updates = value
+        table, threshold, updates, mapping = value
         if np.shape(table) != self._rules.table.shape:
             raise ValueError(
                 f"these decisions are another shield's: {np.size(table):,} cells do not fit"
             )
         with self.lock:
-            self.updates, rules = updates, self._rules
+            self.adaptation.updates, rules = updates, self._rules
             self._rules = replace(
                 rules,
-                mapping=getattr(value, "mapping", None) or rules.mapping,
+                mapping=mapping or rules.mapping,
                 table=np.array(table, np.float64),
                 levels=rules.levels._replace(threshold=float(threshold)),
             )
@@ -431,7 +399,11 @@ class Shield:
 
     def start_twin(self) -> Twin:
         """Give the shield a twin that has seen nothing, and so changes no rule."""
-        self._install(twin := Twin(self.system))
+        twin, marks = Twin(self.system), self.landmarks
+        elsewhere = self.probes[:0] if marks is None else marks.states[marks.recovered]
+        episodes = self.report.simulated_episodes if self.report else 0
+        self.learner = Learner(twin, elsewhere, episodes, self.origin["seed"])
+        self.settings = self.settings.replace(twin=True)
         return twin
 
     def need_twin(self, purpose: str) -> Twin:

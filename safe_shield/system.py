@@ -3,7 +3,6 @@
 import copy
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -13,12 +12,10 @@ import numpy as np
 
 from safe_shield.access import (
     blow_up_counters,
-    find_layer,
     find_state,
     is_mujoco,
     joint_state,
     keep_observations,
-    layers_of,
     observed_state,
     restore_state,
 )
@@ -26,13 +23,7 @@ from safe_shield.errors import BadSystemError, is_finite, require_count
 from safe_shield.protocols import Simulator
 from safe_shield.taps import Step
 
-__all__ = ["PlantView", "System", "find_layer", "find_state", "layers_of", "restore_state"]
-
 _FLOAT64 = np.dtype(np.float64)
-
-
-class ReadyParameters(dict[str, tuple[float, float, float]]):
-    """The parameters of a system that we ship. They lapse if it is given a `make_env` without them."""
 
 
 @dataclass(frozen=True)
@@ -101,8 +92,6 @@ class System:
             if not callable(value) and (name in required or value is not None):
                 raise BadSystemError(f"{name} must be a function, got {value!r}")
         _check_parameters(self.parameters)
-        if isinstance(self.parameters, ReadyParameters) and not _takes(self.make_env, self.parameters):
-            object.__setattr__(self, "parameters", {})
         if not isinstance(self.variants, Sequence) or not all(map(callable, self.variants)):
             raise BadSystemError(
                 f"variants must be a list of functions that build envs, got {self.variants!r}"
@@ -163,14 +152,6 @@ class System:
         for start in range(0, len(states), 10_000):
             features[start : start + 10_000] = [self.features(x) for x in states[start : start + 10_000]]
         return features
-
-
-def _takes(function: Callable[..., Any], keywords: Mapping[str, Any]) -> bool:
-    try:
-        inspect.signature(function).bind(**keywords)
-    except (TypeError, ValueError):
-        return False
-    return True
 
 
 def _check_parameters(parameters: Any) -> None:

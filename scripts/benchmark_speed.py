@@ -21,8 +21,9 @@ from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, run_sections, train
 import safe_shield as ss
 from safe_shield.envs.quadcopter import quadcopter_system, sample_states
 from safe_shield.evaluation.exploration import motor_explorer
+from safe_shield.protocols import Recoveries
 from safe_shield.simulation.recovery import RECOVERED
-from safe_shield.simulation.simulator import Recoveries, simulator_of
+from safe_shield.simulation.simulator import simulator_of
 
 # The peers are imported where they are used, so that they weigh on no measurement of memory.
 

@@ -71,17 +71,6 @@ def test_imports_run_one_way():
         assert not {name.split(".")[1] for name in imported} & set(unwanted), module
 
 
-def test_the_first_releases_import_paths_still_lead_home():
-    code = "from safe_shield.runtime.shield import Shield, Decisions;"
-    code += "import safe_shield as s; assert Shield is s.Shield"
-    assert (
-        "DeprecationWarning"
-        in subprocess.run(
-            [sys.executable, "-Wd", "-c", code], capture_output=True, text=True, check=True
-        ).stderr
-    )
-
-
 def test_kernels_compile_in_memory_where_no_cache_can_be_written():
     scope = {}
     exec("def double(x): return 2 * x", scope)  # It has no file for a cache to lie beside.

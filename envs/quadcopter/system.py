@@ -12,7 +12,7 @@ from safe_shield.envs.quadcopter import physics, room
 from safe_shield.envs.quadcopter.batched import QuadcopterSimulator
 from safe_shield.envs.quadcopter.env import checked
 from safe_shield.envs.quadcopter.physics import climb_rate, kernel, up_in_body
-from safe_shield.system import ReadyParameters, System
+from safe_shield.system import System
 
 
 def pid_controller(state: np.ndarray) -> np.ndarray:
@@ -105,7 +105,7 @@ def _system(env_id: str, band: float, **parts: Any) -> System:
         variants=tuple(
             functools.partial(make_env, mass=m * mass, max_lift=f * lift) for m, f in corners
         ),
-        parameters=ReadyParameters(mass=(0.3, mass, 2.5), max_lift=(50.0, lift, 450.0)),
+        parameters={"mass": (0.3, mass, 2.5), "max_lift": (50.0, lift, 450.0)},
         simulator=QuadcopterSimulator,
         recovery_limit=750,
         settle_steps=5,

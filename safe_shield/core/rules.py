@@ -19,20 +19,17 @@ from safe_shield.twin.predictor import Predictor
 Scorer = Callable[[np.ndarray], float]
 
 
-class _Decisions(NamedTuple):
-    table: np.ndarray
-    threshold: float
-    updates: int
-
-
-class Decisions(_Decisions):
+class Decisions(NamedTuple):
     """The map and threshold that a worker's copy needs in order to decide as the shield does.
 
     Attributes:
         mapping: The network that the table is for, which the twin may have trained further.
     """
 
-    mapping: NetworkMapping | None = None
+    table: np.ndarray
+    threshold: float
+    updates: int
+    mapping: NetworkMapping | None
 
 
 class Expanded(NamedTuple):

@@ -14,13 +14,14 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.access import find_layer
 from safe_shield.evaluation.statistics import rate_interval, ratio_interval
 from safe_shield.shield import Shield
 from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.explorer import correlated_noise, from_unit_box, is_continuous
 from safe_shield.simulation.recovery import RECOVERED, run_backup
 from safe_shield.simulation.simulator import simulator_of
-from safe_shield.system import PlantView, System, find_layer
+from safe_shield.system import PlantView, System
 from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 # (action space, generator, steps) -> one episode's actions.

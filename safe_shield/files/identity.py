@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.access import find_state, is_mujoco, joint_state, restore_state
+from safe_shield.access import find_layer, find_state, is_mujoco, joint_state, restore_state
 from safe_shield.errors import BadSystemError, ShieldFileError, ShieldWarning, warn
 from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.side_effects import warn_of_side_effects
-from safe_shield.system import PlantView, System, find_layer
+from safe_shield.system import PlantView, System
 
 
 class Identity(NamedTuple):

@@ -3,7 +3,6 @@
 import numpy as np
 
 from safe_shield.beliefs.thresholds import (
-    choose_margin,
     freedom,
     giving_up,
     late_handovers,
@@ -17,8 +16,6 @@ from safe_shield.settings import USUAL_CRASH_RATE, ThresholdSettings
 from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
-
-__all__ = ["calibrate", "choose_margin", "freedom", "loosest_threshold", "with_reserve"]
 
 # With too few episodes to bound the rate by `LOOSE_BOUND`, this much more freedom is given up.
 _PRICE_OF_DOUBT = 0.1

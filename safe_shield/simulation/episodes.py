@@ -7,10 +7,11 @@ from typing import Any
 
 import numpy as np
 
+from safe_shield.protocols import Simulator
 from safe_shield.simulation.explorer import draw_actions, extreme_actions
 from safe_shield.simulation.plants import Session
 from safe_shield.simulation.recovery import RECOVERED
-from safe_shield.simulation.simulator import Simulator, places_along
+from safe_shield.simulation.simulator import places_along
 
 NEVER = np.iinfo(np.int32).max
 

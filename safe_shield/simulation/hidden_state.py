@@ -10,10 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_shield.access import find_layer
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.plants import Session
-from safe_shield.system import PlantView, find_layer
+from safe_shield.system import PlantView
 
 _PIECE = 4  # Steps.
 _EPISODES = 60

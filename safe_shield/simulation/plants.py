@@ -12,12 +12,14 @@ import gymnasium as gym
 import joblib
 import numpy as np
 
+from safe_shield.access import find_layer
 from safe_shield.errors import BadSystemError, warn
+from safe_shield.protocols import Recoveries, Simulator
 from safe_shield.simulation.explorer import is_continuous
 from safe_shield.simulation.noise import GlobalNoise, seed_global
 from safe_shield.simulation.recovery import RECOVERED
-from safe_shield.simulation.simulator import Place, Recoveries, Simulator, simulator_of
-from safe_shield.system import PlantView, System, find_layer
+from safe_shield.simulation.simulator import Place, simulator_of
+from safe_shield.system import PlantView, System
 
 Result = TypeVar("Result")
 ACTUATOR_GAINS = (0.9, 1.1)

@@ -7,13 +7,12 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.access import find_layer
 from safe_shield.errors import is_finite
 from safe_shield.protocols import Recoveries, Simulator
 from safe_shield.simulation.noise import seed_global
 from safe_shield.simulation.recovery import CRASHED, Attempt, run_backup
-from safe_shield.system import PlantView, System, find_layer
-
-__all__ = ["EnvSimulator", "Place", "Recoveries", "ReplaySimulator", "Simulator", "simulator_of"]
+from safe_shield.system import PlantView, System
 
 
 class EnvSimulator:

@@ -1,6 +1,5 @@
 """Running the corrected simulator: a few commands, and then the backup."""
 
-import inspect
 import math
 import os
 import time
@@ -45,7 +44,7 @@ class Dynamics(Protocol):
         crash. With `recover` the backup then takes over, and the outcome is its own. Without, the
         outcome is `RECOVERED` unless there was a crash. With a `glance` the backup gets only so many
         steps, and its states are returned too. Row i of `disturbance` is added to the state after the
-        backup's step i. A simulator may leave that argument out, and the env is then stepped for it.
+        backup's step i.
         """
 
 
@@ -137,7 +136,6 @@ class OpenSimulator:
 
     Attributes:
         dynamics: The system's batched simulator if the twin can run on it, or else `stepped`.
-        disturbed: The quickest of the two that takes a disturbance.
     """
 
     def __init__(
@@ -149,8 +147,6 @@ class OpenSimulator:
         self.stepped = EnvDynamics(system, self.env)
         batched: Any = system.simulator and system.simulator(system, self.env)
         self.dynamics: Dynamics = batched if hasattr(batched, "fly") else self.stepped
-        takes_it = "disturbance" in inspect.signature(self.dynamics.fly).parameters
-        self.disturbed = self.dynamics if takes_it else self.stepped
 
 
 def _close(env: gym.Env, opened_in: int) -> None:

@@ -39,8 +39,7 @@ def tested(
     errors = simulators.errors(model, single_steps([recovery.steps]))[:, 0].copy()
     if recovery.recovered and (np.abs(errors) < EXACT * estimate.scale).all():
         return recovery._replace(shortfall=0.0)
-    simulator, lead = simulators.open(model), model.lead
-    dynamics = simulator.disturbed
+    dynamics, lead = simulators.open(model).dynamics, model.lead
     # The last command before the hand-over is the one that a later hand-over would have held.
     past = commands[LEAD - max(lead, 1) : LEAD]
     onward = dynamics.fly(model, states[0], np.vstack([past, past[-1]]), len(past), False)

@@ -158,7 +158,6 @@ class Twin:
     starts = property(lambda self: self.experience.starts)
     habits = property(lambda self: self.experience.habits)
     counts = property(lambda self: self.experience.counts)
-    findings, tally = property(lambda self: self.estimate), counts  # Their names in release 0.2.
 
     # What it is told.
 

@@ -8,9 +8,7 @@ import numpy as np
 
 from safe_shield.access import layers_of
 from safe_shield.errors import is_finite, warn
-from safe_shield.taps import Step, Tap
-
-__all__ = ["Step", "check_penalty", "harmless", "innermost_logger", "tap_layer", "warn_of_stray_step"]
+from safe_shield.taps import Tap
 
 # By name, since the core does not import Stable-Baselines3.
 _EPISODE_LOGGERS = {"Monitor", "RecordEpisodeStatistics"}

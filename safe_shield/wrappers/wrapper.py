@@ -186,10 +186,6 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         """Real failures in this env so far, whether or not it adapts."""
         return self._supervisor.crash_count
 
-    @crash_count.setter
-    def crash_count(self, value: int) -> None:
-        self._supervisor.crash_count = value
-
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
     ) -> tuple[Any, dict[str, Any]]:

@@ -129,7 +129,7 @@ def test_format_version_2_opens_whole(system):
     assert run_episode(ss.SafetySupervisorWrapper(perturbed(delay=1), shield, look_ahead=True), ROLL)[
         -1
     ][4]["vetoed"]
-    assert shield.twin.findings is shield.twin.estimate and len(shield.twin.windows) == 75
+    assert len(shield.twin.windows) == 75
     found = ss.Shield.load(FIXTURES / "v2_found.shield", ss.System(Rail))
     assert found.settings.rescue.backup == "auto"
     np.testing.assert_allclose(found.safety(found.probes), expected["found"], atol=1e-6)

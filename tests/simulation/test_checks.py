@@ -6,10 +6,10 @@ import pytest
 from support import Rail, listening, rail_system
 
 import safe_shield as ss
+from safe_shield.access import find_layer, find_state
 from safe_shield.envs import cartpole_system
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import variants_of
-from safe_shield.system import find_layer, find_state
 
 SHARED = Rail()
 
@@ -158,10 +158,11 @@ def test_rounding_and_global_noise_are_no_fault():
     assert ss.check_system(rail_system(make_env=Solver)) is None
 
 
-def test_a_ready_system_takes_another_simulator_without_its_parameters():
-    assert (
-        dataclasses.replace(cartpole_system(), make_env=lambda: gym.make("CartPole-v1")).parameters == {}
-    )
+def test_a_simulator_that_takes_none_of_the_declared_parameters_is_named():
+    plain = dataclasses.replace(cartpole_system(), make_env=lambda: gym.make("CartPole-v1"))
+    with pytest.raises(TypeError, match="given the parameters"):
+        ss.check_system(plain)
+    assert ss.check_system(dataclasses.replace(plain, parameters={})) is None
 
 
 def test_a_dropped_variant_is_named():

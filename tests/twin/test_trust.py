@@ -152,7 +152,7 @@ def test_a_revision_goes_with_a_simulator_that_breaks(learned_rail, fitted_rail)
 def test_a_start_that_failures_elsewhere_have_closed_opens_again_but_not_one_that_fails(rail):
     for plant, opens in ((Rail(), True), (Rail(power=-3.0), False)):
         shield = rail.copy()
-        shield.twin = None
+        shield.learner = None
         shield.add_recoveries(np.random.default_rng(0).uniform(-0.06, 0.06, (60, 2)), [False] * 60)
         assert shield.safety(np.zeros(2)) <= shield.threshold
         with listening():
