@@ -13,8 +13,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
 from stable_baselines3.common.vec_env import VecNormalize
 
+from safe_shield.disk import replacing
 from safe_shield.errors import warn
-from safe_shield.files.container import replacing
 from safe_shield.policies.sb3 import AGENT, NORMALIZATION, algorithms, attach_normalization
 from safe_shield.shield import Shield
 

@@ -5,7 +5,8 @@ from typing import Any
 import gymnasium as gym
 
 from safe_shield.access import find_layer
-from safe_shield.system import PlantView, System
+from safe_shield.system import System
+from safe_shield.view import PlantView
 
 
 class CrashCounter(gym.Wrapper):

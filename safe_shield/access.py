@@ -6,44 +6,21 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.engine import is_mujoco, restore, usual_state
 from safe_shield.errors import BadSystemError
 from safe_shield.taps import Tap
 
 _ADD_ACCESSORS = "pass get_state=lambda env: ... and set_state=lambda env, state: ... to System"
 
 
-def is_mujoco(plant: Any) -> bool:
-    """Tell whether an unwrapped env is one of MuJoCo's."""
-    return hasattr(plant, "init_qpos") and hasattr(plant, "set_state")
-
-
-def _further_state(plant: Any) -> list[np.ndarray]:
-    """Return live views of what MuJoCo integrates or remembers besides the joints."""
-    names = ("act", "mocap_pos", "mocap_quat", "userdata", "plugin_state")
-    return [
-        part for name in names if (part := getattr(plant.data, name, None)) is not None and part.size
-    ]
-
-
 def find_state(env: gym.Env) -> np.ndarray:
-    """Copy `unwrapped.state` of a classic-control env, or MuJoCo's state.
-
-    That is qpos and qvel, and then any activations, mocap poses, user data and plugin state.
-    """
+    """Copy `unwrapped.state` of a classic-control env, or MuJoCo's state."""
     plant: Any = env.unwrapped
-    if is_mujoco(plant) and _has_further_state(plant):
-        return np.concatenate([joint_state(env), *map(np.ravel, _further_state(plant))])
-    return joint_state(env)
-
-
-def _has_further_state(plant: Any) -> bool:
-    if (known := vars(plant).get("_has_further_state")) is None:  # Asking MuJoCo at each step is slow.
-        known = plant._has_further_state = bool(_further_state(plant))
-    return known
+    return usual_state(plant) if is_mujoco(plant) else joint_state(env)
 
 
 def joint_state(env: gym.Env) -> np.ndarray:
-    """`find_state`, with only qpos and qvel of MuJoCo's: what files before format version 3 are for."""
+    """`find_state`, with only qpos and qvel of MuJoCo's."""
     plant: Any = env.unwrapped
     if is_mujoco(plant):
         return np.concatenate([plant.data.qpos, plant.data.qvel])
@@ -58,10 +35,7 @@ def restore_state(env: gym.Env, state: np.ndarray) -> None:
     plant: Any = env.unwrapped
     state = np.array(state, dtype=np.float64)
     if is_mujoco(plant):
-        at = joints = plant.model.nq + plant.model.nv
-        for part in _further_state(plant) if len(state) > joints else ():
-            part.flat[:], at = state[at : at + part.size], at + part.size
-        plant.set_state(state[: plant.model.nq], state[plant.model.nq : joints])
+        restore(plant, state)
     elif hasattr(plant, "state"):
         plant.state = state
         if hasattr(plant, "steps_beyond_terminated"):  # CartPole remembers that it fell.
@@ -91,16 +65,6 @@ def observed_state(env: gym.Env) -> np.ndarray:
     return np.asarray(gym.spaces.flatten(plant.observation_space, tap.observation))
 
 
-def blow_up_counters(plant: Any) -> np.ndarray | None:
-    """Return a live view of MuJoCo's counts of bad numbers, to which it answers by a silent reset."""
-    if not is_mujoco(plant) or not hasattr(plant.data, "warning"):
-        return None
-    from mujoco import mjtWarning
-
-    first, last = int(mjtWarning.mjWARN_BADQPOS), int(mjtWarning.mjWARN_BADQACC)
-    return plant.data.warning.number[first : last + 1]
-
-
 def find_layer(env: gym.Env, layer: type | Callable[[gym.Env], gym.Env] | None) -> gym.Env:
     """Return the layer of `env` that a wrapper class or a function names; None is `unwrapped`."""
     if layer is None:
@@ -122,3 +86,13 @@ def layers_of(env: gym.Env) -> list[gym.Env]:
     while isinstance(layers[-1], gym.Wrapper):
         layers.append(layers[-1].env)
     return layers
+
+
+def episode_limit(env: gym.Env) -> int | None:
+    """Return the steps after which a time limit ends an episode of `env`, if it has one."""
+    limits = [
+        each._max_episode_steps for each in layers_of(env) if isinstance(each, gym.wrappers.TimeLimit)
+    ]
+    if limits:
+        return min(limits)
+    return env.spec.max_episode_steps if env.spec else None

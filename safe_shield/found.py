@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.access import find_state, joint_state, observed_state, restore_state
+from safe_shield.engine import EngineState
 from safe_shield.system import System
 
 Features = Callable[[np.ndarray], Any] | None
@@ -80,14 +81,19 @@ class FoundRecovered:
         return bool((np.abs(_seen(self.features, state) - self.centre) <= self.radius).all())
 
 
+def claims_success(info: dict[str, Any]) -> bool:
+    """Tell whether a step's `info` has one of the usual flags of a task that is done."""
+    return bool(np.any(info.get("is_success", False)) or np.any(info.get("success", False)))
+
+
 @dataclass(frozen=True, eq=False)
 class FoundCrash:
-    """A `failed_step`: any termination is a crash, unless its reward is above the (1,) `level`."""
+    """A `failed_step`: a termination is a crash, unless it `claims_success` or pays over `level`."""
 
     level: np.ndarray
 
     def __call__(self, reward: float, terminated: bool, info: dict[str, Any]) -> bool:
-        return bool(terminated and not reward > self.level[0])
+        return bool(terminated and not reward > self.level[0] and not claims_success(info))
 
 
 _KINDS: dict[str, Any] = {
@@ -115,7 +121,8 @@ def found_parts(system: System) -> tuple[dict[str, bool], dict[str, np.ndarray]]
     }
     if isinstance(system.controller, FoundController):
         arrays |= {f"{_HIDDEN}{depth}": layer for depth, layer in enumerate(system.controller.hidden)}
-    access = {"observed": system.get_state is observed_state, "joints": system.get_state is joint_state}
+    joints = system.get_state is joint_state or isinstance(system.get_state, EngineState)
+    access = {"observed": system.get_state is observed_state, "joints": joints}
     return access | {"replayed": system.set_state is None}, arrays
 
 

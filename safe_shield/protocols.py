@@ -24,7 +24,8 @@ class Simulator(Protocol):
         """Apply one sequence of the agent's actions from each of (n, state size) starts.
 
         Returns each run's states, from its start to its crash or its last action, and (n,)
-        booleans that say which runs crashed.
+        booleans that say which runs crashed. If the env ends an episode with no crash, the run stops
+        before that last state.
         """
 
     def recover(self, states: np.ndarray, record: bool = False) -> Recoveries:

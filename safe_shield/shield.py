@@ -18,13 +18,13 @@ from safe_shield.core.adaptation import Adaptation
 from safe_shield.core.expansion import Expansion
 from safe_shield.core.feedback import Event, FeedbackLog
 from safe_shield.core.learner import Learner
-from safe_shield.core.map import Landmarks, Levels, SafetyMap
+from safe_shield.core.map import Given, Landmarks, Levels, SafetyMap
 from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
 from safe_shield.core.recorded import checked_rows, recorded_events, require_known, without_labels
 from safe_shield.core.report import Report
 from safe_shield.core.revision import Revision
 from safe_shield.core.rules import Decisions, Expanded, Guidance, Rules
-from safe_shield.core.task import TaskReport
+from safe_shield.core.task import NOMINAL, TWIN, TaskReport
 from safe_shield.cuts import collected_cuts
 from safe_shield.errors import ShieldWarning, require_count, require_number, warn
 from safe_shield.evaluation.task import EPISODES, check_task
@@ -34,6 +34,7 @@ from safe_shield.files.storage import load_shield, save_shield
 from safe_shield.found import found_parts, with_found_parts
 from safe_shield.policies.policy import Policy, as_policy
 from safe_shield.settings import Settings
+from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.noise import NoiseGuard
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import Attempt
@@ -66,6 +67,7 @@ class Shield:
         fitted: The map that the fit made, with the real outcomes counted on top.
         learner: The twin and the map that it has revised, if there is a twin.
         policy: The agent of the fit, for `expand`. It is neither saved nor sent to workers.
+        agent_runs: Labelled pieces of its runs, which every later map takes in. They are saved.
         users: The supervisors that run it. Its simulators are closed with the last of them.
     """
 
@@ -88,10 +90,11 @@ class Shield:
         self.fitted = SafetyMap(
             mapping, beliefs, report.levels(threshold) if report else Levels(threshold, threshold)
         )
-        self.given_threshold = None if settings.switch.threshold is None else threshold
+        self.given = None if settings.switch.threshold is None else Given(threshold)
         self.adaptation, self.home_process = Adaptation(self.state_size, settings.feedback), os.getpid()
         self.learner: Learner | None = None
         self.policy: Policy | None = None
+        self.agent_runs: Episodes | None = None
         self._warm_in = 0  # The process in which the system's functions have been called.
         self._start_process()
         if settings.learning.twin and settings.data.source == "exploration":
@@ -156,7 +159,7 @@ class Shield:
 
     @property
     def updates(self) -> int:
-        """The number of adaptations so far."""
+        """The number of adaptations so far, not counting those that a failure brought forward."""
         return self.adaptation.updates
 
     @property
@@ -207,11 +210,18 @@ class Shield:
                     )
                 elif twin.calls_for_caution:
                     rules = cautious
-            self._rules = rules.with_threshold(self.given_threshold)
+            if self.adaptation.watch.alarmed:
+                rules = replace(
+                    rules, levels=rules.levels._replace(threshold=rules.resume_threshold, overruled=True)
+                )
+            self._rules = rules.under(self.given)
 
     @property
     def threshold(self) -> float:
-        """p_t: the backup takes over where Γ_d ≤ p_t. Once you set it, the twin leaves it alone."""
+        """p_t: the backup takes over where Γ_d ≤ p_t.
+
+        If you lower it, it stays there. If you raise it, the shield may only raise it further.
+        """
         return self.rules.threshold
 
     @threshold.setter
@@ -222,12 +232,12 @@ class Shield:
                 raise ValueError(
                     f"threshold {value} closes every cell: the highest Γ_d is {highest:.6g}"
                 )
-            self.given_threshold = float(value)
-            self._rules = self._rules.with_threshold(self.given_threshold)
+            self.given = Given(float(value), value >= (self.rules.chosen or self.rules.levels).threshold)
+            self._rules = self._rules.under(self.given)
 
     @property
     def resume_threshold(self) -> float:
-        """The p_t once an episode has resumed: `threshold`, unless the fit found that too loose."""
+        """The p_t once an episode has resumed: `threshold`, and a reserve."""
         return self.rules.resume_threshold
 
     @property
@@ -251,6 +261,7 @@ class Shield:
                 mapping=mapping or rules.mapping,
                 table=np.array(table, np.float64),
                 levels=rules.levels._replace(threshold=float(threshold)),
+                chosen=None,
             )
 
     @property
@@ -283,6 +294,7 @@ class Shield:
             fallback=after_alarm,
             epoch=epoch,
             screen=screen,
+            chosen=None,
         )
         self.prepare()
 
@@ -372,17 +384,21 @@ class Shield:
                 learner.rollouts.append(event.rollouts)
             if event.outcome is not None and not event.foreseen and learner.twin.trusted:
                 learner.handovers += 1
+        if self.report and (message := self.adaptation.watch.hear(event, self.report.upper_bound)):
+            warn(message)
         if event.warning:
             warn(event.warning)
 
     def catch_up(self, *, adapt: bool = True) -> None:
-        """Count the events that were submitted, and adapt after every k_u."""
+        """Count the events that were submitted, and adapt after every k_u and any failure."""
         adaptation, every = self.adaptation, self.update_every if adapt else None
         for _ in range(adaptation.backlog):  # Not the later ones, which may never stop coming.
             with self.lock:
                 adaptation.log_all()
                 if adaptation.uncounted and adaptation.count_next(self.system, self.maps, every):
                     self.adapt()
+        if adapt and adaptation.stale:  # A failure waits for no k_u.
+            self._refresh()
 
     def adapt(self) -> bool:
         """Bring the map up to date with all the feedback, and tell whether that worked.
@@ -391,6 +407,12 @@ class Shield:
         """
         with self.lock:
             self.catch_up(adapt=False)
+            if worked := self._refresh():
+                self.adaptation.updates += 1
+            return worked
+
+    def _refresh(self) -> bool:
+        with self.lock:
             if worked := self.adaptation.refresh(self.system, self.maps, self.origin["seed"]):
                 self.publish()
             return worked
@@ -464,7 +486,7 @@ class Shield:
             self.fitted.beliefs = BeliefMap.start(
                 old.grid, old.settings, old.stakes, old.prior, old.support
             )
-            self.adaptation.forget()
+            self.adaptation.forget(failures=True)
             self.publish()
 
     def learn(self, logged: Sequence[Stretch] = ()) -> None:
@@ -495,7 +517,8 @@ class Shield:
         estimate, failures = learner.twin.estimate, self.feedback.failures
         if not (estimate and learner.twin.trusted and learner.is_due(estimate, failures)):
             return
-        revised = learner.revise(estimate, self.fitted, self.settings, failures, self.given_threshold)
+        given = self.given and self.given.threshold
+        revised = learner.revise(estimate, self.fitted, self.settings, failures, given, self.agent_runs)
         if revised is not None or learner.revised is not None:
             with self.lock:
                 if revised is not None:
@@ -579,10 +602,14 @@ class Shield:
 
     # The task.
 
-    def _best_known(self) -> System:
-        """Return the system on the twin if that is trusted, or else on the nominal simulator."""
-        estimate = self.twin.estimate if self.twin and self.twin.trusted else None
-        return twin_system(self.system, estimate) if estimate else self.system
+    def _best_known(self, purpose: str) -> tuple[System, str]:
+        """Return the system on the twin if that is trusted, or else as it is, and which."""
+        if (twin := self.twin) and twin.trusted and (estimate := twin.estimate):
+            return twin_system(self.system, estimate), TWIN
+        if self.feedback.counts["episodes"] or len(self.feedback) or (twin and twin.counts.steps):
+            cause = f"the twin is {twin.status}" if twin else "there is no twin"
+            warn(f"{purpose} runs on the nominal simulator, and says nothing of the real plant: {cause}")
+        return self.system, NOMINAL
 
     def check_agent(
         self, agent: Any, *, episodes: int = EPISODES, seed: int = 0, n_jobs: int | None = -1
@@ -595,9 +622,11 @@ class Shield:
         """
         require_count("episodes", episodes, 1)
         require_count("seed", seed, 0)
-        policy, rules, system = as_policy(agent), self.rules, self._best_known()
+        policy = as_policy(agent)
+        self.learn()
+        rules, (system, plant) = self.rules, self._best_known("check_agent")
         plants = Plants(system, [system.make_env], (seed, 20), n_jobs)
-        return check_task(plants, policy, rules.safety, rules.threshold, episodes)
+        return replace(check_task(plants, policy, rules.safety, rules.threshold, episodes), plant=plant)
 
     @property
     def expansions(self) -> int:
@@ -619,7 +648,7 @@ class Shield:
 
         Args:
             agent: As for `fit_shield`, and by default the one that was given there. The region also
-                grows along its runs on the twin. A file holds none, so give it again after `load`.
+                grows along its runs on the twin. A file holds only pieces of its earlier runs.
             n_jobs: As for `fit_shield`.
             progress: As for `fit_shield`.
 
@@ -633,7 +662,8 @@ class Shield:
         policy = self.policy if agent is None else as_policy(agent)
         self.learn()
         with self.lock:
-            lead_ups, rules, system = [*self.adaptation.recent], self.rules, self._best_known()
+            lead_ups, rules = [*self.adaptation.recent], self.rules
+            system, plant = self._best_known("expand")
             exact = bool(twin.trusted and twin.estimate and twin.estimate.hold == 1)
         if not lead_ups:
             return Expansion("there has been no hand-over to grow toward")
@@ -649,16 +679,17 @@ class Shield:
                 self.learner.elsewhere,
                 [[*self.learner.openings], [*self.learner.sequels]],
                 self.report.simulated_episodes,
-                self.given_threshold,
+                self.given,
                 exact,
                 policy,
+                self.learner.with_real_runs(self.agent_runs, max(self.settings.data.margins)),
                 int(seed[0]),
                 n_jobs,
                 show,
             ).run()
         if expansion.taken:
-            self._take(grown, grown.report(self.report, cuts), self.learner)
-        return expansion
+            self._take(grown, grown.report(self.report, cuts, plant), self.learner)
+        return replace(expansion, plant=plant)
 
     def _take(self, grown: "Grown", report: Report, learner: Learner) -> None:
         new, found = grown.fitted, grown.system
@@ -666,12 +697,12 @@ class Shield:
         fitted = SafetyMap(new.mapping, new.beliefs, report.levels(new.threshold))
         with self._learning, self.lock, Uninterrupted():
             self.catch_up(adapt=False)
-            if grown.record is None:  # The real outcomes were this very backup's.
-                self.adaptation.recount(system, fitted)
-            else:
-                self.adaptation.forget()
+            if grown.record is not None:  # The real successes were another backup's.
+                self.adaptation.forget(failures=False)
+            self.adaptation.recount(system, fitted)
             self._adopt_backup(system, self.expansions + 1)
             self.fitted, self.report, self.landmarks = fitted, report, new.landmarks
+            self.agent_runs = new.agent_runs
             learner.forget(learner.labels.for_another_backup() if grown.record else learner.labels)
             if marks := new.landmarks:
                 learner.elsewhere = marks.states[marks.recovered]
@@ -725,7 +756,9 @@ class Shield:
         ONNX file, which needs the `onnx` extra. The look-ahead and adaptation stay behind.
 
         Raises:
-            ValueError: The mapping is a `CustomMapping`, or no name in C can begin as the header's does.
+            FileExistsError: The path holds a shield, or a file of a run.
+            ValueError: The mapping is a `CustomMapping`, a feature is too far from 0 for single
+                precision, or the name will not do.
         """
         export_rules(self.rules, path)
 

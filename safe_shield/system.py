@@ -2,7 +2,6 @@
 
 import copy
 import dataclasses
-import functools
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -11,19 +10,12 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.access import (
-    blow_up_counters,
     find_state,
-    is_mujoco,
     joint_state,
-    keep_observations,
-    observed_state,
     restore_state,
 )
 from safe_shield.errors import BadSystemError, is_finite, require_count
 from safe_shield.protocols import Simulator
-from safe_shield.taps import Step
-
-_FLOAT64 = np.dtype(np.float64)
 
 
 @dataclass(frozen=True)
@@ -111,13 +103,6 @@ class System:
                 f"get_state must return numbers, in one flat array, got {state!r}"
             ) from error
 
-    def state_viewer(self, plant: gym.Env) -> Callable[[], Any]:
-        """Return the quickest way to the flat state of a plant that has been reset: maybe no copy."""
-        env: Any = plant.unwrapped
-        if self.get_state is find_state and not is_mujoco(env) and np.ndim(env.state) == 1:
-            return functools.partial(getattr, env, "state")
-        return functools.partial(self.read_state, env)
-
     def has_failed(self, state: np.ndarray, terminated: bool) -> bool:
         """Tell whether a step that reached `state` was a crash. An unreadable state is not."""
         if self.failed is not None:
@@ -170,61 +155,3 @@ def _check_parameters(parameters: Any) -> None:
                 f"parameters[{name!r}] must be (lowest, nominal, highest), finite and in that order, "
                 f"got {values!r}"
             )
-
-
-class PlantView:
-    """One env, real or simulated, as a system sees it. Make it before the env is reset.
-
-    Attributes:
-        plant: The layer that the backup acts on.
-        blow_ups: Steps in which the physics engine gave up, each of which was a crash.
-    """
-
-    def __init__(self, system: System, plant: gym.Env) -> None:
-        self.system, self.plant, self.blow_ups = system, plant, 0
-        self._core: Any = plant.unwrapped
-        self._plain = system.get_state is find_state and not is_mujoco(self._core)
-        self._shape: Any = None
-        self._counters = blow_up_counters(self._core)
-        if system.get_state is observed_state:
-            keep_observations(plant)
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return PlantView, (self.system, self.plant)  # The counters are a view into the engine.
-
-    def peek(self) -> np.ndarray:
-        """Return the present state as a flat float64 array, which may be the env's own."""
-        if self._plain:
-            state = getattr(self._core, "state", None)
-            if type(state) is np.ndarray and state.shape == self._shape and state.dtype == _FLOAT64:
-                return state
-        state = self.system.read_state(self._core)
-        if state.shape != (self._shape or state.shape):
-            raise BadSystemError(
-                f"the state varies in length: it had {self._shape[0]} numbers, and now {len(state)}. "
-                "Make get_state return a fixed number, such as the nearest few objects, padded"
-            )
-        self._shape = state.shape
-        return state
-
-    def state(self) -> np.ndarray:
-        """Return the present state, as a flat float64 array of our own."""
-        return self.peek().copy()
-
-    def reports_crash(self, result: Step) -> bool:
-        """Tell whether a step was a crash by its own account, whatever `failed` says of its state."""
-        system = self.system
-        if self._counters is not None and any(self._counters.tolist()):
-            self.blow_ups += 1
-            return True
-        if system.failed_step is not None:
-            return bool(system.failed_step(float(result[1]), bool(result[2]), result[4]))
-        return system.failed is None and bool(result[2])
-
-    def crashed(self, state: np.ndarray, result: Step) -> bool:
-        """Tell whether a step, which reached `state`, was a crash."""
-        return self.reports_crash(result) or self.system.has_failed(state, False)
-
-    def finished(self, result: Step) -> bool:
-        """Tell whether a step that was no crash ended the episode in a success."""
-        return self.system.failed_step is not None and bool(result[2])

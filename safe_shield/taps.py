@@ -1,7 +1,6 @@
 """Listening in on one layer of an env, whichever wrapper calls it and by whatever route."""
 
 import contextlib
-import copy
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -10,18 +9,27 @@ import gymnasium as gym
 Step = tuple[Any, Any, bool, bool, dict[str, Any]]
 
 
-@contextlib.contextmanager
-def recorded_actions(layer: gym.Env) -> Iterator[list[Any]]:
-    """Collect the actions that reach a layer meanwhile."""
-    actions, step, own = list[Any](), layer.step, vars(layer).get("step")
+def five_values(result: tuple[Any, ...]) -> Step:
+    """Return a step's result. If it has Safety-Gymnasium's six values, the cost moves into `info`."""
+    if len(result) != 6:
+        return result
+    observation, reward, cost, terminated, truncated, info = result
+    return observation, reward, terminated, truncated, info | {"cost": cost}
 
-    def recording(action: Any) -> Step:
-        actions.append(copy.copy(action))
-        return step(action)
+
+@contextlib.contextmanager
+def overheard(layer: gym.Env) -> Iterator[list[tuple[Any, Step]]]:
+    """Collect the actions that reach a layer meanwhile, each with what the layer returned."""
+    steps, step, own = list[tuple[Any, Step]](), layer.step, vars(layer).get("step")
+
+    def recording(action: Any) -> Any:
+        result = step(action)
+        steps.append((action, five_values(result)))
+        return result
 
     vars(layer)["step"] = recording
     try:
-        yield actions
+        yield steps
     finally:
         vars(layer).pop("step") if own is None else vars(layer).update(step=own)
 
@@ -43,6 +51,7 @@ class Tap:
         self.on_stray: Callable[[], None] | None = None
         self.observation: Any = None
         self.info: dict[str, Any] = {}
+        self._has_cost = False  # Whether the layer's steps have six values, which its wrapper expects.
         # Not bound methods, which a pickle would look up again, and find this tap.
         self._step, self._reset = vars(layer).get("step"), vars(layer).get("reset")
         vars(layer).update(step=self.step, reset=self.reset)
@@ -52,18 +61,19 @@ class Tap:
         """False if the layer's `step` was replaced since, or the layer was rebuilt by a copy."""
         return bool(vars(self.layer).get("step") == self.step)
 
-    def step(self, action: Any) -> Step:
-        if self.handler is not None:
-            return self.handler(action)
-        if self.on_stray is not None:
+    def step(self, action: Any) -> tuple[Any, ...]:
+        if self.handler is None and self.on_stray is not None:
             self.on_stray()
-        return self.forward(action)
+        result = (self.handler or self.forward)(action)
+        if not self._has_cost:
+            return result
+        return *result[:2], result[4].get("cost", 0.0), *result[2:]
 
     def forward(self, action: Any) -> Step:
         """Take the layer's own step."""
         result = self._step(action) if self._step else type(self.layer).step(self.layer, action)
-        self.observation, self.info = result[0], result[4]
-        return result
+        self.observation, self.info, self._has_cost = result[0], result[-1], len(result) == 6
+        return five_values(result)
 
     def reset(self, *args: Any, **kwargs: Any) -> tuple[Any, dict[str, Any]]:
         if self.handler is not None:

@@ -27,7 +27,12 @@ def one_line(env_id: str, **keywords: Any) -> Callable[[], ss.System]:
 
 def heavier_hopper(**keywords: Any) -> gym.Env:
     env: Any = gym.make("Hopper-v5", **keywords)
-    env.unwrapped.model.body_mass[1] *= 1.15
+    from mujoco import MjData, mj_setConst
+
+    model = env.unwrapped.model
+    model.body_mass[1] *= 1.15  # A denser torso, as the model's compiler would make it.
+    model.body_inertia[1] *= 1.15
+    mj_setConst(model, MjData(model))
     return env
 
 

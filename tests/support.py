@@ -154,6 +154,14 @@ def heavier(env_id, body, share):
     return env
 
 
+def edited(env_id, old, new, folder):
+    """Return what builds a MuJoCo env from its model's text, with one change."""
+    text = Path(gym.make(env_id).unwrapped.fullpath).read_text("utf-8")
+    assert old in text
+    (folder / "model.xml").write_text(text.replace(old, new, 1), "utf-8")
+    return functools.partial(gym.make, env_id, xml_file=str(folder / "model.xml"))
+
+
 class Dock(Rail):
     """A rail with no right wall, which pays for standing further out than 15 random steps can go."""
 

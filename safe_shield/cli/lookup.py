@@ -79,20 +79,24 @@ def find_system(name: str) -> System:
 
 
 def system_of_file(path: Path) -> str:
-    """Name the built-in system, or the Gymnasium id, that a shield file was fitted for."""
+    """Name the built-in system, or the Gymnasium id, that a shield file was fitted for as it stands."""
     from safe_shield.files.container import read
+    from safe_shield.files.identity import Identity
+    from safe_shield.files.storage import as_fitted
 
     saved, arrays = read(path)
-    name, env_id = saved.get("system", ""), saved.get("env_id", "")
-    if "found.controller.weights" in arrays:
-        if env_id not in gym.registry:
-            raise ValueError(
-                f"{path} is for the system {name!r}: pass --system module:id or module:attribute"
-            )
-        return env_id
-    if name not in _SAVED_NAMES:
-        raise ValueError(f"{path} is for the system {name!r}: pass --system module:attribute")
-    return _SAVED_NAMES[name]
+    identity = Identity.read(saved, arrays)
+    name = identity.env_id if "found.controller.weights" in arrays else _SAVED_NAMES.get(identity.name)
+    if name and (name in BUILT_IN or name in gym.registry):
+        if identity.is_of(as_fitted(find_system(name), saved, arrays), arrays["probes.states"]):
+            return name
+        raise ValueError(
+            f"{path} may have been fitted with parts of your own, which a file cannot hold: pass "
+            f"--system module:attribute, or --system {name} if it was fitted for just that"
+        )
+    raise ValueError(
+        f"{path} is for the system {identity.name!r}: pass --system module:id or module:attribute"
+    )
 
 
 def usual_system(shield: Path | None, env: str | None) -> str:

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from safe_shield.core.report import Report
 from safe_shield.evaluation.statistics import upper_bound
 from safe_shield.files import container
+from safe_shield.files.storage import read_report
 from safe_shield.files.twin_storage import read_estimate, upgraded
 from safe_shield.simulation.recovery import OUTCOMES
 
@@ -13,7 +13,7 @@ from safe_shield.simulation.recovery import OUTCOMES
 def summarize(path: Path) -> tuple[dict[str, Any], list[str]]:
     """Return a shield file's facts, and the same as lines for a person."""
     saved, arrays = container.read(path)
-    report, counts = saved["report"] and Report.from_fields(saved["report"]), saved["counts"]
+    report, counts = read_report(saved, arrays), saved["counts"]
     recoveries = sum(counts[outcome] for outcome in OUTCOMES)
     failed = recoveries - counts["recovered"]
     is_open = arrays["beliefs.fused"][:, 0] > saved["threshold"]

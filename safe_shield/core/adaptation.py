@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event, FeedbackLog
 from safe_shield.core.map import SafetyMap
 from safe_shield.core.mapping import NetworkMapping
@@ -21,6 +22,7 @@ class Adaptation:
 
     Attributes:
         waiting: Recoveries, and crashes under the agent, since the last refresh.
+        stale: Whether the maps have counted a failure that their beliefs do not show yet.
         unreplayed: Hand-over states, each followed by its real label, that the GP has yet to see.
         lead_ups: Those of the latest failures and successes, for a new map to count again.
         recent: Those of the latest hand-overs of any kind, toward which the region can be expanded.
@@ -33,6 +35,7 @@ class Adaptation:
         self.lead_ups = (deque[np.ndarray](maxlen=1000), deque[np.ndarray](maxlen=100))
         self.recent: deque[np.ndarray] = deque(maxlen=100)
         self.unlogged, self.uncounted = deque[Event](), deque[Event]()
+        self.stale, self.watch = False, CrashWatch()
         self._out_of_range: Counter[int] = Counter()
 
     @property
@@ -68,6 +71,7 @@ class Adaptation:
             self.lead_ups[recovered].append(lead_up)
             for each in maps[-1:] if recovered else maps:
                 each.count(system, lead_up, recovered)
+        self.stale |= not recovered and deciding.beliefs.settings.credit == "lead_up"
         if event.from_start and recovered:
             deciding.beliefs.forgive(deciding.locate(system, lead_up)[0])
         if deciding.beliefs.training is not None and not missed and is_finite(lead_up[-1]):
@@ -86,11 +90,14 @@ class Adaptation:
                 new.count(system, lead_up, bool(recovered))
         new.beliefs.refresh()
 
-    def forget(self) -> None:
-        """Drop the outcomes that a map could still learn from. The log stays."""
+    def forget(self, *, failures: bool) -> None:
+        """Drop the successes that a map could learn from, and maybe the failures. The log stays."""
         self.waiting = [0, 0]
-        for lead_ups in (*self.lead_ups, self.recent):
-            lead_ups.clear()
+        self.lead_ups[True].clear()
+        self.recent.clear()
+        if failures:
+            self.lead_ups[False].clear()
+            self.watch = CrashWatch()
 
     def _note_unknown(self, system: System, deciding: SafetyMap, states: np.ndarray) -> None:
         """Warn when one feature keeps leaving the range that the fit saw: no feedback opens that."""
@@ -127,7 +134,7 @@ class Adaptation:
                 "its feedback, and will try again"
             )
             return False
-        self.updates += 1
+        self.stale = False
         return True
 
     def copy(self) -> "Adaptation":
@@ -136,5 +143,6 @@ class Adaptation:
         other.log, other.unreplayed = self.log.copy(), self.unreplayed.copy()
         other.waiting, other._out_of_range = [*self.waiting], self._out_of_range.copy()
         other.lead_ups = self.lead_ups[0].copy(), self.lead_ups[1].copy()
+        other.watch = copy.copy(self.watch)
         other.recent, other.unlogged, other.uncounted = self.recent.copy(), deque(), deque()
         return other

@@ -13,6 +13,7 @@ class Expansion:
         saved, opened: The shares of states around the recent hand-overs that the backup saves, and
             that the map has open.
         crashes: Under the map, in the same `episodes` of random actions.
+        plant: What those runs were on. Empty if there were none.
     """
 
     refusal: str
@@ -21,6 +22,7 @@ class Expansion:
     opened: tuple[float, float] = (0.0, 0.0)
     crashes: tuple[int, int] = (0, 0)
     episodes: int = 0
+    plant: str = ""
 
     @property
     def taken(self) -> bool:
@@ -37,7 +39,8 @@ class Expansion:
         if not self.episodes:
             return verdict
         return (
-            f"{verdict} Around the recent hand-overs the backup saves {self.saved[1]:.0%} (before, "
-            f"{self.saved[0]:.0%}), and the map has {self.opened[1]:.0%} open ({self.opened[0]:.0%}). "
+            f"{verdict} This was measured on {self.plant}. Around the recent hand-overs the backup "
+            f"saves {self.saved[1]:.0%} (before, {self.saved[0]:.0%}), and the map has "
+            f"{self.opened[1]:.0%} open ({self.opened[0]:.0%}). "
             f"Of {self.episodes} held-out episodes, {self.crashes[1]} crash ({self.crashes[0]})."
         )

@@ -2,6 +2,7 @@
 
 import copy
 import csv
+import io
 import itertools
 import os
 from collections import deque
@@ -11,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from safe_shield.core.screen import Rollout
+from safe_shield.disk import replacing, require_replaceable
 from safe_shield.settings import FeedbackSettings
 from safe_shield.simulation.recovery import OUTCOMES
 from safe_shield.twin.memory import Stretch
@@ -152,7 +154,9 @@ class FeedbackLog:
         columns = self.arrays()
         states = columns.pop("state")
         columns |= {f"state_{index}": values for index, values in enumerate(states.T)}
-        with open(path, "w", newline="", encoding="utf-8") as file:
-            writer = csv.writer(file)
-            writer.writerow(columns)
-            writer.writerows(zip(*(values.tolist() for values in columns.values()), strict=True))
+        writer = csv.writer(text := io.StringIO())
+        writer.writerow(columns)
+        writer.writerows(zip(*(values.tolist() for values in columns.values()), strict=True))
+        require_replaceable(path)
+        with replacing(path) as file:
+            file.write(text.getvalue().encode())

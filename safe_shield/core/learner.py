@@ -11,8 +11,10 @@ from safe_shield.core.map import SafetyMap
 from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import ENOUGH_EPISODES, Revision, revise, starts_are_new
 from safe_shield.core.screen import Labels, Rollout
-from safe_shield.found import FoundController
+from safe_shield.errors import is_finite
 from safe_shield.settings import Settings
+from safe_shield.simulation.agent_runs import PIECE
+from safe_shield.simulation.episodes import Episodes
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.memory import Stretch
 from safe_shield.twin.model import difference, relative, spread
@@ -41,7 +43,7 @@ class Learner:
         considered: The epoch and the windows of the last fit for which a revision was considered.
         rollouts: The look-ahead's results that have yet to join the `labels`. Any thread may add some.
         openings, sequels: The agent's latest (n, state size) real states, from the start of an episode
-            and from later on. A found backup must not forget them when it is trained further.
+            and from later on. No new map, and no backup that is trained further, may forget them.
     """
 
     twin: Twin
@@ -59,9 +61,21 @@ class Learner:
     def hear(self, stretch: Stretch) -> None:
         """Keep real steps, for the twin and for an expansion."""
         self.twin.add(stretch)
-        if stretch.agent_steps and isinstance(self.twin.system.controller, FoundController):
+        if stretch.agent_steps:
             states = np.array(stretch.states[stretch.known : stretch.known + stretch.agent_steps])
             (self.openings if stretch.start else self.sequels).append(states)
+
+    def with_real_runs(self, simulated: Episodes | None, margin: int) -> Episodes | None:
+        """Return pieces of the agent's runs: any of the fit's, and its latest on the real plant.
+
+        The last `margin` states of those are left out, since nobody knows what would have followed.
+        """
+        runs = [run[: max(len(run) - margin, 0)] for run in (*self.openings, *self.sequels)]
+        runs = [run for run in runs if len(run) and is_finite(run)]
+        parts = [Episodes.of_pieces(runs, PIECE)] if runs else []
+        if simulated is not None:
+            parts.append(simulated)
+        return Episodes.join(parts) if parts else None
 
     @property
     def standing(self) -> Revised | None:
@@ -128,11 +142,13 @@ class Learner:
         settings: Settings,
         failures: int,
         given: float | None,
+        agent_runs: Episodes | None = None,
     ) -> Revised | None:
         """Return a revised map. If there can be none, say why in the twin's `remark`.
 
         Args:
             given: The user's own p_t, if there is one.
+            agent_runs: Those of the fit.
         """
         count = max(int(0.6 * self.fitted_episodes), _FEWEST_EPISODES)
         seconds = 6 * estimate.rollout_seconds + 50 * estimate.step_seconds  # For an episode.
@@ -150,7 +166,10 @@ class Learner:
             count = max(count // 4, _FEWEST_EPISODES)
         number = self.revised.record.number + 1 if self.revised else 1
         rng = np.random.default_rng((self.seed, number, self.twin.counts.changes))
-        new, record = revise(self.twin, estimate, fitted, settings, count, self.elsewhere, rng)
+        runs = self.with_real_runs(
+            agent_runs and agent_runs.sample(2 * count, rng), max(settings.data.margins)
+        )
+        new, record = revise(self.twin, estimate, fitted, settings, count, self.elsewhere, runs, rng)
         if given is not None and given >= new.beliefs.prior[:, 0].max():
             self.twin.remark = "The map is not revised on it: your threshold would close every cell"
             return None

@@ -20,6 +20,13 @@ class Landmarks(NamedTuple):
     points: np.ndarray
 
 
+class Given(NamedTuple):
+    """A p_t of the user's. One that was raised is a floor, so it undoes no caution that comes later."""
+
+    threshold: float
+    is_floor: bool = False
+
+
 class Levels(NamedTuple):
     """The values of Γ_d at which decisions turn.
 
@@ -28,16 +35,25 @@ class Levels(NamedTuple):
         step_threshold: The p_t for a state that is predicted one step ahead.
         resume_threshold: The p_t for the rest of an episode once there has been a recovery, if higher.
         gate: The look-ahead leaves a step to the map if Γ_d stays above this.
+        overruled: Whether the look-ahead must keep to open states, since the plant keeps crashing.
     """
 
     threshold: float
     step_threshold: float
     resume_threshold: float = 0.0
     gate: float = np.inf
+    overruled: bool = False
 
-    def given(self, threshold: float) -> "Levels":
-        """Return the levels for a p_t of the user's, which holds for every purpose."""
-        return Levels(threshold, threshold, threshold, max(self.gate, threshold))
+    def under(self, given: Given) -> "Levels":
+        """Return the levels for a p_t of the user's. Each rises and falls with it."""
+        threshold = max(given.threshold, self.threshold) if given.is_floor else given.threshold
+        share = threshold / self.threshold if threshold < self.threshold else 1.0
+        return self._replace(
+            threshold=threshold,
+            step_threshold=max(share * self.step_threshold, given.threshold),
+            resume_threshold=max(share * self.resume_threshold, threshold),
+            gate=max(self.gate, threshold),
+        )
 
 
 def project(system: System, mapping: Mapping, states: np.ndarray, dimensions: int) -> np.ndarray:

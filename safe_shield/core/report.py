@@ -5,10 +5,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from safe_shield.core.map import Levels
-from safe_shield.core.task import TaskReport
+from safe_shield.core.task import LOOSE_BOUND, NOMINAL, TaskReport
 from safe_shield.cuts import describe_cuts
 
-LOOSE_BOUND = 0.02
 MOST_STOPPED_AT_START = 0.1
 LEAST_FREEDOM = 0.3
 _WORTH_A_LOOK = 0.1  # Of freedom.
@@ -116,6 +115,7 @@ class Report:
         task: What the map costs the agent that the fit was given, or None if it was given none.
         cut_short: What `budget` or `backup_budget` left undone, in the fit or an expansion. If there is
             anything, the same seed can give another shield on a machine of another speed.
+        plant: What the episodes ran on, with its variants. After an expansion it may be the twin.
     """
 
     episodes: int
@@ -136,6 +136,7 @@ class Report:
     step_freedom: float | None = None
     task: TaskReport | None = None
     cut_short: Sequence[str] = field(default=())
+    plant: str = NOMINAL
 
     assumptions = ASSUMPTIONS
 
@@ -207,11 +208,13 @@ class Report:
     @property
     def verdict(self) -> str:
         """One line: whether the shield is fit to use and, if not, what to do next."""
-        unchecked = "" if self.task else " The task was not checked: give agent= for that."
+        scope = self.task.scope if self.task else "The task was not checked: give agent= for that."
+        if not self.task:
+            scope = f"It was measured on {self.plant}. {scope}"
         if self.concerns:
-            return f"Not fit to use: {'. Also, '.join(self.concerns)}.{unchecked}"
+            return f"Not fit to use: {'. Also, '.join(self.concerns)}. {scope}"
         but = f", but {self.resumed.concern}" if self.resumed and self.resumed.concern else ""
-        return f"Fit to use{but}.{unchecked}"
+        return f"Fit to use{but}. {scope}"
 
     def as_dict(self) -> dict[str, object]:
         """Return the fields and what follows from them."""

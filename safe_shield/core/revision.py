@@ -17,7 +17,7 @@ from safe_shield.core.tuning import tuned
 from safe_shield.settings import USUAL_CRASH_RATE, Settings
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.twin.estimate import Estimate
-from safe_shield.twin.exploration import explore_twin
+from safe_shield.twin.exploration import explore_twin, relabel
 from safe_shield.twin.twin import Twin
 
 # From the crash rate asked for, p_t is raised until this much freedom is given up. That buys about
@@ -53,10 +53,11 @@ class Revision:
     handovers: int = 0
     failures: int = 0
 
-    def levels(self, fitted: Levels) -> Levels:
-        """Return its levels. Resuming gets its own only if the fit found that necessary."""
-        resume = self.resume_threshold if fitted.resume_threshold > fitted.threshold else 0.0
-        return Levels(self.threshold, self.step_threshold, resume, max(self.gate, self.threshold))
+    @property
+    def levels(self) -> Levels:
+        return Levels(
+            self.threshold, self.step_threshold, self.resume_threshold, max(self.gate, self.threshold)
+        )
 
 
 def starts_are_new(twin: Twin) -> bool:
@@ -74,12 +75,14 @@ def revise(
     settings: Settings,
     count: int,
     elsewhere: np.ndarray,
+    agent_runs: Episodes | None,
     rng: np.random.Generator,
 ) -> tuple[SafetyMap, Revision]:
     """On `count` episodes of the twin, tune the mapping, count the cells, and choose the margin and p_t.
 
     Args:
         elsewhere: (n, state size) further starts, so that the counts cover what the fit's did.
+        agent_runs: Pieces of the agent's own runs, which go where random ones do not.
     """
     system, grid, mapping = twin.system, fitted.beliefs.grid, fitted.mapping
     horizon = min(settings.data.horizon, twin.simulators.longest_episode or settings.data.horizon)
@@ -97,12 +100,16 @@ def revise(
     def cells_of(states: np.ndarray) -> np.ndarray:
         return grid.locate(_by_parts(functools.partial(mapping, system), states))
 
-    counted = run(count // 2, int(0.15 * count) * bool(len(elsewhere)))
+    parts = [run(count // 2, int(0.15 * count) * bool(len(elsewhere)))]
+    if agent_runs is not None:
+        parts.append(relabel(twin, estimate, agent_runs, rng))
+    counted = Episodes.join(parts)
     ranked = isinstance(mapping, NetworkMapping) and mapping.squash > 0
     if isinstance(mapping, NetworkMapping) and ranked:
         features = _by_parts(system.features_of, counted.states)
         safe = np.mean([counted.steps_left > h for h in sorted(settings.data.margins)[:2]], axis=0)
-        taught = slice(int((1 - settings.network.withheld_share) * len(safe)))
+        places = np.concatenate([np.linspace(0, 1, len(part.states), endpoint=False) for part in parts])
+        taught = places >= settings.network.withheld_share
         mapping = tuned(mapping, features[taught], safe[taught], max(int(0.35 * count), 100), rng)
         cells = grid.locate(mapping.project(features))
     else:
@@ -111,7 +118,7 @@ def revise(
         h: prior_from_labels(grid, cells, counted.steps_left > h, settings.prior, ranked=ranked)
         for h in settings.data.margins
     }
-    episodes = run(count - len(counted), 0)
+    episodes = run(count - count // 2, 0)
     if (episodes.lost_at > 0).any():  # One that starts beyond saving says nothing of when to hand over.
         episodes = episodes.only(episodes.lost_at > 0)
     cells = cells_of(episodes.states)
@@ -124,7 +131,7 @@ def revise(
         margin, rate, closing_share(record.threshold, settings.prior.initial_uncertainty), 0.002
     )
     beliefs = BeliefMap.start(grid, fitted.beliefs.settings, stakes, *priors[margin])
-    return SafetyMap(mapping, beliefs, record.levels(fitted.levels)), record
+    return SafetyMap(mapping, beliefs, record.levels), record
 
 
 def _choose(twin: Twin, episodes: Episodes, safety: np.ndarray, margin: int, rate: float) -> Revision:

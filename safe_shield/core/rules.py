@@ -9,7 +9,7 @@ import numpy as np
 
 from safe_shield.beliefs.grid import Grid, look_up
 from safe_shield.core import kernels
-from safe_shield.core.map import Levels, SafetyMap, project
+from safe_shield.core.map import Given, Levels, SafetyMap, project
 from safe_shield.core.mapping import Mapping, NetworkMapping
 from safe_shield.core.screen import Screen
 from safe_shield.system import System
@@ -75,6 +75,7 @@ class Rules:
         predictor: The twin, if it is trusted.
         fallback: The rules that hold once the plant has stopped matching the twin of this `epoch`.
         screen: What the map has learned from the rollouts on that twin.
+        chosen: The levels that the shield itself chose, if the user's p_t has changed them.
         score, watch: From `scorer`, without the system's `failed` and with it.
     """
 
@@ -87,6 +88,7 @@ class Rules:
     fallback: "Rules | None" = None
     epoch: int = 0
     screen: Screen | None = None
+    chosen: Levels | None = None
     score: Scorer = field(init=False)
     watch: Scorer = field(init=False)
 
@@ -136,12 +138,12 @@ class Rules:
         levels = self.levels._replace(threshold=max(float(raised), self.threshold))
         return Rules(self.system, self.mapping, self.grid, self.table, levels)
 
-    def with_threshold(self, threshold: float | None) -> "Rules":
+    def under(self, given: Given | None) -> "Rules":
         """Return the rules under a p_t of the user's, if there is one. It outlasts an alarm."""
-        if threshold is None:
+        if given is None:
             return self
-        fallback = self.fallback and self.fallback.with_threshold(threshold)
-        return dataclasses.replace(self, levels=self.levels.given(threshold), fallback=fallback)
+        chosen, fallback = self.chosen or self.levels, self.fallback and self.fallback.under(given)
+        return dataclasses.replace(self, levels=chosen.under(given), chosen=chosen, fallback=fallback)
 
     def __reduce__(self) -> tuple[Any, ...]:  # Neither compiled code nor a simulator can travel.
         return Rules, (
@@ -154,4 +156,5 @@ class Rules:
             self.fallback,
             self.epoch,
             self.screen,
+            self.chosen,
         )

@@ -7,6 +7,8 @@ from dataclasses import dataclass
 from typing import Any
 
 LEAST_KEPT = 0.8  # Of what the agent earns over a random one.
+LOOSE_BOUND = 0.02  # No shield that is fit to use lets more of the episodes crash.
+NOMINAL, TWIN = "the nominal simulator", "the twin of the real plant"
 
 
 @dataclass(frozen=True)
@@ -22,6 +24,11 @@ class TaskReport:
         stopped_steps, stopped_states: For each episode that the map stopped, when and where.
         has_look_ahead: Whether the system allows one.
         own_backup: Whether the backup is the user's.
+        kept, backup_kept: The share that the map, or the backup, leaves of what the agent earns over a
+            random one, or 1 if it earns no more. Where steps cost, each that a stop or a crash takes
+            from the episode costs what a random step does, so no stop is a gain.
+        plant: What the episodes ran on.
+        any_ending_fails: Whether every termination counted as a crash.
     """
 
     episodes: int
@@ -35,6 +42,10 @@ class TaskReport:
     stopped_states: Sequence[Sequence[float]]
     has_look_ahead: bool
     own_backup: bool
+    kept: float
+    backup_kept: float
+    plant: str = NOMINAL
+    any_ending_fails: bool = False
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "TaskReport":
@@ -47,39 +58,42 @@ class TaskReport:
         """How many episodes the map stopped."""
         return len(self.stopped_steps)
 
-    def _share(self, earned: float) -> float:
-        gain = self.unshielded_return - self.random_return
-        return (earned - self.random_return) / gain if gain > 0 else 1.0
-
     @property
-    def kept(self) -> float:
-        """The share left of what the agent earns over a random one. 1 if it earns no more."""
-        return self._share(self.shielded_return)
+    def _is_safe(self) -> bool:
+        return self.crashes <= LOOSE_BOUND * self.episodes
 
     @property
     def fit_to_use(self) -> bool:
-        """Whether the shield takes at most a fifth of that."""
-        return self.kept >= LEAST_KEPT
+        """Whether at most 2% of the episodes crash, and at most a fifth of the agent's gain is taken."""
+        return self._is_safe and self.kept >= LEAST_KEPT
 
     @property
     def fault(self) -> str:
-        """What holds the agent back: "map", "backup", or "" if the shield is fit to use."""
+        """What lets the agent crash or holds it back: "map", "backup", or "" if it is fit to use."""
         if self.fit_to_use:
             return ""
-        return "map" if self._share(self.backup_return) >= LEAST_KEPT else "backup"
+        return "backup" if self._is_safe and self.backup_kept < LEAST_KEPT else "map"
+
+    @property
+    def _look_ahead(self) -> str:
+        if self.has_look_ahead:
+            return "Run the shield with look_ahead=True"
+        return "Give get_state and set_state, and run the shield with look_ahead=True"
 
     @property
     def concern(self) -> str:
         """Why the shield is not fit to use for this agent, and what to do. Empty if it is."""
         if self.fit_to_use:
             return ""
+        if not self._is_safe:
+            return (
+                f"the agent crashes in {self.crashes} of {self.episodes} episodes under the map, which "
+                f"hands over too late or not at all. {self._look_ahead}, or fit with this agent= and "
+                "more episodes, or raise the threshold"
+            )
         if self.fault == "map":
             cause = "the backup would save nearly all of the states that it closes"
-            remedy = (
-                "Run the shield with look_ahead=True"
-                if self.has_look_ahead
-                else "Give get_state and set_state, and run the shield with look_ahead=True"
-            ) + ", or fit with this agent= and more episodes"
+            remedy = f"{self._look_ahead}, or fit with this agent= and more episodes"
         elif self.unshielded_crashes > self.episodes / 2:
             cause = f"it cannot save an agent that crashes in {self.unshielded_crashes} episodes itself"
             remedy = "Train the agent further, or expect it to be stopped before its falls"
@@ -99,7 +113,19 @@ class TaskReport:
     @property
     def verdict(self) -> str:
         """One line: whether the shield is fit to use for this agent and, if not, what to do next."""
-        return f"Not fit to use: {self.concern}." if self.concern else "Fit to use for this agent."
+        verdict = f"Not fit to use: {self.concern}." if self.concern else "Fit to use for this agent."
+        return f"{verdict} {self.scope}"
+
+    @property
+    def scope(self) -> str:
+        """What the verdict speaks of."""
+        text = f"The agent ran on {self.plant}."
+        if self.any_ending_fails and self.unshielded_crashes > self.episodes / 2:
+            text += (
+                " Most of its episodes terminate, and each termination counts as a crash: if that is "
+                "its goal, say what a crash is, with failed or failed_step."
+            )
+        return text
 
     @property
     def figures(self) -> str:
@@ -119,7 +145,7 @@ class TaskReport:
 
     def as_dict(self) -> dict[str, Any]:
         """Return the fields and what follows from them."""
-        derived = ("stopped", "kept", "fit_to_use", "fault", "verdict")
+        derived = ("stopped", "fit_to_use", "fault", "verdict")
         return vars(self) | {name: getattr(self, name) for name in derived}
 
     def __str__(self) -> str:

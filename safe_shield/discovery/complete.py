@@ -14,12 +14,12 @@ from safe_shield.discovery.backup import find_backup
 from safe_shield.discovery.features import find_features
 from safe_shield.discovery.recovered import complete_recovered
 from safe_shield.discovery.starts import Starts, agent_starts, random_starts
-from safe_shield.discovery.successes import find_crash_test
 from safe_shield.errors import NoBackupError
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES, fly_agent
 from safe_shield.simulation.checks import check_backup, check_plant
+from safe_shield.simulation.endings import with_agents_goal
 from safe_shield.simulation.plants import Plants, actuator_variants, open_session
 from safe_shield.system import System
 
@@ -61,20 +61,18 @@ def complete(
     if policy is not None:
         with open_session(system, system.make_env, (seed, 0)) as session:
             fly_agent(session, policy)  # A fault of the agent's shows now, and not after minutes.
-            test = find_crash_test(session, policy) if system.any_ending_fails else None
-        if test is not None:
-            system = dataclasses.replace(system, failed_step=test)
-            notes.append(
-                f"A termination with a reward above {test.level[0]:.3g} counts as a success, since the "
-                "agent's episodes end so. If that is wrong, give failed or failed_step."
-            )
+            if system.any_ending_fails:
+                system, goal = with_agents_goal(system, session, policy)
+                notes += goal
     whole = system.controller is not None and system.recovered is not None
     if whole:
         check_backup(system, data.horizon)
     if system.features is None and (picks_features or not whole):
         progress("Choosing features", 0.0)
         with open_session(system, system.make_env, (seed, 1)) as session:
-            features, dropped = find_features(session, data.horizon, _FEATURES_SHARE * data.budget)
+            features, dropped = find_features(
+                session, data.horizon, _FEATURES_SHARE * data.budget, policy
+            )
         if features is not None:
             system, notes = dataclasses.replace(system, features=features), notes + dropped
         progress("Choosing features", 1.0)

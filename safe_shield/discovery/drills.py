@@ -10,6 +10,7 @@ from stable_baselines3.common.vec_env import VecEnv
 from safe_shield.discovery.starts import Starts
 from safe_shield.errors import is_finite
 from safe_shield.simulation.explorer import from_unit_box, is_continuous
+from safe_shield.simulation.recovery import move
 from safe_shield.simulation.simulator import EnvSimulator
 from safe_shield.system import System
 
@@ -122,12 +123,10 @@ class Drills(VecEnv):
         before, recovered = self._states.copy(), self._system.recovered
         fell, ended, home = np.zeros((3, self.num_envs), bool)
         for index, (simulator, action) in enumerate(zip(self._simulators, self._actions, strict=True)):
-            result = simulator.plant.step(action)
-            state = simulator.view.state()
-            fell[index] = simulator.view.crashed(state, result) or not is_finite(state)
+            state, crashed, ended[index] = move(simulator.view, action)
+            fell[index] = crashed or not is_finite(state)
             if not fell[index]:
                 self._see(index, state)
-                ended[index] = result[3] or simulator.view.finished(result)
                 home[index] = recovered is not None and recovered(state)
         # The state and not the features, which drop a position: its change is the speed to be shed.
         pace = self._scales.pace

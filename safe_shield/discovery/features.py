@@ -7,18 +7,25 @@ import numpy as np
 
 from safe_shield.cuts import note_cut
 from safe_shield.found import FoundFeatures
+from safe_shield.policies.policy import Policy
+from safe_shield.simulation.agent_runs import NOISES, AgentRun, fly_agent
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Session
 from safe_shield.simulation.recovery import RECOVERED
 
 _EPISODES = 40
+_ALONG, _BRANCH = 12, 40  # Probes along each of an agent's runs, and the most steps of one.
 _SHIFTS = (3.0, -3.0, 30.0, -30.0)  # In ranges of the entry. The mild ones come first.
 
 
 class _Experiment:
-    """Random episodes, run again with one entry of the state shifted."""
+    """Random episodes, and pieces of an agent's, run again with one entry of the state shifted.
 
-    def __init__(self, session: Session, horizon: int, deadline: float) -> None:
+    Attributes:
+        crashes: For each of the agent's runs that crashed, how far each entry had moved by then.
+    """
+
+    def __init__(self, session: Session, horizon: int, deadline: float, policy: Policy | None) -> None:
         self.session, self.deadline = session, deadline
         self.has_backup = None not in (session.system.controller, session.system.recovered)
         self.runs: list[np.ndarray] = []
@@ -31,7 +38,22 @@ class _Experiment:
             self.runs.append(run := run[np.isfinite(run).all(axis=1)])
             step = int(session.rng.integers(max(len(run) - 1, 1)))
             self._probes.append((run[step], actions[step:]))
-        self.range = np.ptp(np.concatenate(self.runs), axis=0)
+        self._randoms, self.crashes, seen = len(self._probes), list[np.ndarray](), [*self.runs]
+        for noise in (0.0, *NOISES) if policy else ():
+            seen.append((flown := fly_agent(session, policy, noise)).states)
+            self._follow(flown)
+        self.range = np.ptp(np.concatenate(seen), axis=0)
+
+    def _follow(self, run: AgentRun) -> None:
+        """Probe the run's end with the agent's own actions, and its course with random ones."""
+        session, first = self.session, max(run.acted_in - _BRANCH, 0)
+        self._probes.append((run.states[first], run.actions[first:]))
+        if run.crashed:
+            self.crashes.append(run.states[-1] - run.states[0])
+        for step in (run.acted_in * (np.arange(_ALONG) + session.rng.random()) / _ALONG).astype(int):
+            self._probes.append(
+                (run.states[step], draw_actions(session.env.action_space, session.rng, _BRANCH))
+            )
 
     def _result(self, state: np.ndarray, actions: Any) -> tuple[int, bool]:
         """Return the step of the crash, or 0 if there is none, and whether the backup succeeds."""
@@ -50,7 +72,7 @@ class _Experiment:
 
         Args:
             turns: Shift by whole turns.
-            slack: Let crashes come at other steps, and one result in ten differ.
+            slack: Let crashes come at other steps, and one random episode's result in ten differ.
         """
         differences = 0
         for index, (state, actions) in enumerate(self._probes):
@@ -69,9 +91,10 @@ class _Experiment:
             except Exception:  # The env cannot take such a state, so the entry matters.
                 return False
             gap = bool(crash) != bool(usual_crash) or (not slack and abs(crash - usual_crash) > 1)
-            differences += gap or saved != usually_saved
-            if differences > (len(self._probes) // 10 if slack else 0):
-                return False
+            if gap or saved != usually_saved:
+                differences += 1
+                if not slack or index >= self._randoms or differences > self._randoms // 10:
+                    return False
         return any(crash for crash, _ in self._results.values())
 
     def only_grows(self, entry: int) -> bool:
@@ -81,17 +104,24 @@ class _Experiment:
         return bool(abs(signs.mean()) > 0.95 and (signs * signs.mean() >= 0).all())
 
 
+def _bunch(moves: list[np.ndarray], entry: int) -> bool:
+    """Tell whether most of some episodes end after about the same change of an entry."""
+    ends = np.array([each[entry] for each in moves])
+    return bool(len(ends) and np.median(np.abs(ends - np.median(ends))) <= 0.05 * abs(np.median(ends)))
+
+
 def find_features(
-    session: Session, horizon: int, seconds: float
+    session: Session, horizon: int, seconds: float, policy: Policy | None = None
 ) -> tuple[FoundFeatures | None, list[str]]:
     """Return the features, or None if they are the whole state, and notes on what was dropped."""
-    trial = _Experiment(session, horizon, time.perf_counter() + seconds)
+    trial = _Experiment(session, horizon, time.perf_counter() + seconds, policy)
     size, idle, drifting, angles = len(trial.range), [], [], []
     for entry in np.flatnonzero(trial.range > 0).tolist():
         if session.system.set_state is None:
             # It cannot be shifted. But if crashes come at any value of it, they do not wait for one.
             ends = np.array([run[-1, entry] - run[0, entry] for run in trial.runs])
-            if trial.only_grows(entry) and ends.std() > 0.2 * abs(ends.mean()):
+            scattered = ends.std() > 0.2 * abs(ends.mean()) and not _bunch(trial.crashes, entry)
+            if trial.only_grows(entry) and scattered:
                 drifting.append(entry)
         elif trial.is_blind_to(entry):
             idle.append(entry)

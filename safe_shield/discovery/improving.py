@@ -61,7 +61,7 @@ def survey(
             saved = np.trim_zeros(outcomes == RECOVERED, "b")
             for index, step in enumerate(tried[: len(saved)]):
                 if not saved[index]:
-                    rows = slice(max(step - _STRIDE // 2, 0), step + _STRIDE)
+                    rows = slice(max(step - _STRIDE // 2, 0), min(step + _STRIDE, run.acted_in))
                     states = run.states[rows]
                     found.lost.append(Starts(states, run.places[rows], np.full(len(states), plant)))
                     found.actions.extend(run.commands[rows])

@@ -17,6 +17,7 @@ from safe_shield.simulation.plants import Session
 from safe_shield.simulation.simulator import stepped_simulator
 
 _GUESSES = 24
+_MOST_FEATURES = 512  # A regulator's cost goes with the cube of their number.
 _WIDE = 0.7  # The logarithm of the bound on a feature that a search begins with, in spreads.
 _WOBBLE = 0.15  # Of half a Box's range, or the share of other actions that are drawn at random.
 
@@ -56,6 +57,11 @@ def observe(session: Session, horizon: int) -> tuple[Policies, Steps, float, flo
     if not (is_continuous(space) or isinstance(space, gym.spaces.Discrete)):
         raise BadSystemError(
             f"a backup can be found for Box and Discrete actions, not {space}; give controller"
+        )
+    if (size := system.features_of(session.reset_states(1)).shape[1]) > _MOST_FEATURES:
+        raise BadSystemError(
+            f"a backup can be found for up to {_MOST_FEATURES} features, and this system has {size:,}; "
+            "give controller, or features that leave out what it need not see"
         )
     runs, scripts, seconds = list[np.ndarray](), list[Any](), np.inf
     while len(runs) < 200 and (len(runs) < 16 or sum(map(len, runs)) < 3000):

@@ -9,6 +9,7 @@ import numpy as np
 from safe_shield.errors import is_finite
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Session
+from safe_shield.simulation.recovery import move
 from safe_shield.simulation.simulator import EnvSimulator, places_along, stepped_simulator
 
 SLIPS = 0.08  # Share of discrete actions that are swapped at random, in place of weaker actuators.
@@ -38,7 +39,7 @@ def hold(
     Args:
         slips: A seed, to make a discrete plant slip now and then.
     """
-    view, plant, space = simulator.view, simulator.plant, simulator.plant.action_space
+    view, renew, space = simulator.view, simulator.renew, simulator.plant.action_space
     states, swapped = [simulator.enter(place)], {}
     if slips is not None and isinstance(space, gym.spaces.Discrete):
         rng = np.random.default_rng(slips)
@@ -47,13 +48,14 @@ def hold(
             zip(when, (space.start + rng.integers(space.n, size=len(when))).tolist(), strict=True)
         )
     getattr(controller, "reset", lambda: None)()
+    again = renew and (lambda: renew(states[-1]))
     for step in range(steps):
-        result = plant.step(swapped.get(step, controller(states[-1])))
-        if view.crashed(state := view.state(), result) or not is_finite(state):
+        state, crashed, ended = move(view, swapped.get(step, controller(states[-1])), again)
+        if crashed or not is_finite(state):
             return np.array(states), False
-        states.append(state)
-        if view.finished(result):
+        if ended:
             break
+        states.append(state)
     return np.array(states), True
 
 

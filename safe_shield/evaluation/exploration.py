@@ -21,7 +21,9 @@ from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.explorer import correlated_noise, from_unit_box, is_continuous
 from safe_shield.simulation.recovery import RECOVERED, run_backup
 from safe_shield.simulation.simulator import simulator_of
-from safe_shield.system import PlantView, System
+from safe_shield.system import System
+from safe_shield.taps import overheard
+from safe_shield.view import PlantView, has_ended
 from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 # (action space, generator, steps) -> one episode's actions.
@@ -135,9 +137,12 @@ class ExplorationBenchmark:
         for action in self._actions[episode][:steps]:
             if recovers is not None and lost_at[episode] == NEVER and not recovers(self._env):
                 lost_at[episode] = len(states) - 1
-            result = self._env.step(action)
+            with overheard(self._view.plant) as inner:
+                result = self._env.step(action)
             states.append(self._view.state())
-            if (crashed := self._view.crashed(states[-1], result)) or result[2] or result[3]:
+            if (crashed := self._view.crashed(states[-1], result)) or has_ended(result):
+                if inner and has_ended(inner[-1][1]) and not crashed:
+                    states.pop()  # As `Simulator.explore` does.
                 break
         return np.array(states), crashed
 
@@ -160,7 +165,7 @@ class ExplorationBenchmark:
             states = self.unshielded.states[self.unshielded.starts[episodes] + steps]
             return self._simulator.recover(states).outcomes == RECOVERED
         outcomes = [
-            run_backup(self.system, self._view.plant, self._replay(episode, step)[0][-1]).outcome
+            run_backup(self._view, self._replay(episode, step)[0][-1]).outcome
             for episode, step in zip(episodes, np.broadcast_to(steps, len(episodes)), strict=True)
         ]
         return np.array(outcomes, int) == RECOVERED

@@ -37,6 +37,35 @@ def _suspects(safety: np.ndarray, threshold: float) -> list[int]:
     return [*closed[:1].tolist(), *(int(each[safety[each].argmin()]) for each in stretches if len(each))]
 
 
+def _idle_cost(randoms: list[AgentRun]) -> float:
+    """Return the mean reward of a random step, not counting what a crash pays, or 0 if that is more."""
+    rewards = np.concatenate([run.rewards[: -1 if run.crashed else None] for run in randoms])
+    return min(float(rewards.mean()), 0.0) if len(rewards) else 0.0
+
+
+def _worth(run: AgentRun, stop: int | None, idle: float) -> float:
+    """Return what a run earns if it is stopped at that step. Steps that are lost pay `idle` each."""
+    lost = run.limit - run.acted_in if run.crashed else 0
+    whole = float(run.rewards.sum()) + idle * lost
+    return (
+        whole
+        if stop is None
+        else min(float(run.rewards[:stop].sum()) + idle * (run.limit - stop), whole)
+    )
+
+
+def _kept(runs: list[AgentRun], stops: list[int | None], randoms: list[AgentRun]) -> float:
+    """Return the share that these stops leave of what the runs earn over the random ones."""
+    idle = _idle_cost(randoms)
+    whole, least = (np.mean([_worth(run, None, idle) for run in each]) for each in (runs, randoms))
+    left = np.mean([_worth(run, stop, idle) for run, stop in zip(runs, stops, strict=True)])
+    return float((left - least) / (whole - least)) if whole > least else 1.0
+
+
+def _mean_return(runs: list[AgentRun], stops: list[int | None]) -> float:
+    return float(np.mean([run.rewards[:stop].sum() for run, stop in zip(runs, stops, strict=True)]))
+
+
 def check_task(
     plants: Plants,
     policy: Policy,
@@ -52,23 +81,26 @@ def check_task(
     tried = [_suspects(safety(run.states[: run.acted_in]), threshold) for run in runs]
     places = np.concatenate([run.places[steps] for run, steps in zip(runs, tried, strict=True)])
     saved = plants.recover(places, np.zeros(len(places), int)).outcomes == RECOVERED
-    shielded, ceiling, crashes = [], [], 0
+    by_map, by_backup, crashes = list[int | None](), list[int | None](), 0
     answers = np.split(saved, np.cumsum([len(steps) for steps in tried]))
     for run, steps, saves in zip(runs, tried, answers, strict=False):
-        shielded.append(run.rewards[: steps[0] if steps else None].sum())
-        ceiling.append(run.rewards[: None if saves.all() else max(steps[saves.argmin()] - 1, 0)].sum())
+        by_map.append(steps[0] if steps else None)
+        by_backup.append(None if saves.all() else max(steps[saves.argmin()] - 1, 0))
         crashes += not saves[0] if steps else run.crashed
     stops = [(steps[0], run.states[steps[0]]) for run, steps in zip(runs, tried, strict=True) if steps]
     return TaskReport(
         episodes=episodes,
         unshielded_return=float(np.mean([run.rewards.sum() for run in runs])),
-        shielded_return=float(np.mean(shielded)),
+        shielded_return=_mean_return(runs, by_map),
         random_return=float(np.mean([run.rewards.sum() for run in randoms])),
-        backup_return=float(np.mean(ceiling)),
+        backup_return=_mean_return(runs, by_backup),
         unshielded_crashes=sum(run.crashed for run in runs),
         crashes=int(crashes),
         stopped_steps=tuple(step for step, _ in stops),
         stopped_states=tuple(tuple(state.tolist()) for _, state in stops),
         has_look_ahead=plants.system.set_state is not None,
         own_backup=not isinstance(plants.system.controller, FoundController),
+        kept=_kept(runs, by_map, randoms),
+        backup_kept=_kept(runs, by_backup, randoms),
+        any_ending_fails=plants.system.any_ending_fails,
     )

@@ -1,23 +1,21 @@
 """The outside of a shield file: a checked safetensors file, written atomically."""
 
-import contextlib
 import hashlib
 import json
 import os
-import shutil
-import uuid
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 import safetensors
 import safetensors.numpy
 
+from safe_shield.disk import replacing
 from safe_shield.errors import ShieldFileError
 
 FORMAT = "safe-shield"
-FORMAT_VERSION = 6
+FORMAT_VERSION = 7
 MAX_FILE_BYTES = 512 * 2**20
 MAX_HEADER_BYTES = 2**20
 
@@ -49,24 +47,6 @@ def unpack_paths(prefix: str, arrays: Arrays, width: int) -> list[np.ndarray]:
     return np.split(rows, np.cumsum(lengths))[:-1]
 
 
-@contextlib.contextmanager
-def replacing(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
-    """Yield a new file that takes the place of `path` only once it is whole and on the disk."""
-    target = Path(path).resolve()
-    target.parent.mkdir(parents=True, exist_ok=True)
-    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
-    try:
-        with open(draft, "xb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if target.is_file():
-            shutil.copymode(target, draft)
-        os.replace(draft, target)
-    finally:
-        draft.unlink(missing_ok=True)
-
-
 def _checksum(description: str, arrays: dict[str, np.ndarray]) -> str:
     digest = hashlib.sha256(description.encode())
     for name, array in sorted(arrays.items()):
@@ -92,6 +72,10 @@ def write(
         raise ShieldFileError(
             f"{path} was not written: at {len(content) >> 20} MiB it would be over the limit of "
             f"{MAX_FILE_BYTES >> 20} MiB. Call shield.feedback.trajectories.clear() and save again"
+        )
+    if int.from_bytes(content[:8], "little") > MAX_HEADER_BYTES:
+        raise ShieldFileError(
+            f"{path} was not written: its header would be over {MAX_HEADER_BYTES >> 20} MiB"
         )
     with replacing(path) as file:
         file.write(content)

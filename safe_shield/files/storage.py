@@ -1,6 +1,8 @@
 """The inside of a shield file: a shield as a description and named arrays, and back."""
 
+import contextlib
 import dataclasses
+import json
 import os
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -10,24 +12,27 @@ import numpy as np
 from safe_shield.beliefs.dsaf import BeliefMap, Stakes
 from safe_shield.beliefs.grid import Grid
 from safe_shield.beliefs.prior import TrainingBeliefs
+from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import COUNTERS
-from safe_shield.core.map import Landmarks
+from safe_shield.core.map import Given, Landmarks
 from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
 from safe_shield.core.report import Report
 from safe_shield.errors import ShieldFileError, is_finite, warn
 from safe_shield.files import container
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
-from safe_shield.files.identity import Identity, check_identity, with_saved_reader
+from safe_shield.files.identity import Identity, check_criteria, check_identity, with_saved_reader
 from safe_shield.files.networks import network_arrays, read_network
 from safe_shield.files.twin_storage import describe_twin, restore_twin
 from safe_shield.found import found_parts, with_found_parts
 from safe_shield.settings import Settings
+from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.replay_checks import HIDDEN
 from safe_shield.system import System
 from safe_shield.version import __version__
 
 AnyShield = TypeVar("AnyShield", bound=Any)
 
+_MISFITS = (KeyError, IndexError, TypeError, ValueError)
 _BELIEFS = ("prior", "support", "evidence", "feedback", "fused")
 _TRAINING = ("features", "cells", "labels", "beliefs")
 _PROCESS = ("points", "tallies", "block_ends")
@@ -44,7 +49,6 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
     arrays = {
         "probes.states": shield.probes,
         "probes.features": system.features_of(shield.probes),
-        "probes.actions": shield.identity.actions,
         "probes.points": shield.project(shield.probes),
         "log.rows": log.ring,
         "log.foreseen": np.array(log.foreseen, bool),
@@ -57,6 +61,8 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
         **_named("process", training and training.process, _PROCESS),
         **_named("landmarks", shield.landmarks, Landmarks._fields),
     }
+    if (runs := shield.agent_runs) is not None:
+        arrays |= pack_paths("agent", runs.runs, shield.state_size) | {"agent.lost_at": runs.lost_at}
     access, found = found_parts(system)
     network = None
     if isinstance(mapping := shield.maps[-1].mapping, NetworkMapping):
@@ -64,16 +70,16 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
         arrays |= network_arrays("network", mapping)
     description = {
         "written_by": __version__,
-        "system": shield.identity.name,
-        "env_id": shield.identity.env_id,
+        **shield.identity.describe(arrays),
         "origin": shield.origin,
         "settings": shield.settings.as_dict(),
         "network": network,
         "stakes": vars(shield.beliefs.stakes),
         "threshold": shield.threshold,
         "fitted_threshold": shield.fitted.levels.threshold,
-        "threshold_is_given": shield.given_threshold is not None,
-        "report": shield.report and dataclasses.asdict(shield.report),
+        "given": shield.given,
+        "report": shield.report and _describe_report(shield.report, arrays),
+        "crash_watch": vars(adaptation.watch),
         "counts": log.counts,
         "waiting": adaptation.waiting,
         "updates": shield.updates,
@@ -81,7 +87,48 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
         | {"hidden": bool(shield.report) and any(HIDDEN in n for n in shield.report.notes)},
         "twin": describe_twin(shield, arrays),
     }
+    own = mapping if isinstance(mapping, CustomMapping) else None
+    try:  # The file that it would replace may be the only good one.
+        _rebuild(json.loads(json.dumps(description)), arrays, system, own, type(shield))
+    except _MISFITS as error:
+        raise ShieldFileError(f"{path} was not written, since it would not load ({error!r})") from error
     container.write(path, description, arrays | found)
+
+
+def _describe_report(report: Report, arrays: Arrays) -> dict[str, Any]:
+    fields = dataclasses.asdict(report)
+    if task := fields["task"]:
+        arrays["task.stopped_states"] = np.array(task.pop("stopped_states"), np.float64)
+    return fields
+
+
+def read_report(description: dict[str, Any], arrays: Arrays) -> Report | None:
+    """Return a file's report, if it has one."""
+    if not (fields := description["report"]):
+        return None
+    if (task := fields.get("task")) and "kept" in task:
+        fields = fields | {"task": task | {"stopped_states": arrays["task.stopped_states"].tolist()}}
+    elif task:  # Before version 7 the shares were not saved, and a stop could pass for a gain.
+        whole, least = task["unshielded_return"], task["random_return"]
+        most = 1 - len(task["stopped_steps"]) / task["episodes"] if whole < 0 else 1.0
+        left = {"kept": task["shielded_return"], "backup_kept": task["backup_return"]}
+        shares = {
+            name: (each - least) / (whole - least) if whole > least else 1.0
+            for name, each in left.items()
+        }
+        fields = fields | {"task": task | shares | {"kept": min(shares["kept"], most)}}
+    return Report.from_fields(fields)
+
+
+def as_fitted(system: System, description: dict[str, Any], arrays: Arrays) -> System:
+    """Return the system with whatever a file's fit found or changed in it."""
+    access = description.get("access", {})
+    system = with_found_parts(system, access, arrays)
+    if (
+        access.get("joints", True) or access["replayed"]
+    ):  # It may have read another part of MuJoCo's state.
+        return with_saved_reader(system, arrays["probes.states"].shape[1])
+    return system
 
 
 def load_shield(
@@ -101,15 +148,20 @@ def load_shield(
             else f"{path} holds a learned mapping, so it takes no other"
         )
     try:
-        system = with_found_parts(system, description.get("access", {}), arrays)
-        if description.get("access", {}).get("joints", True):
-            system = with_saved_reader(system, arrays["probes.states"].shape[1])
+        system = as_fitted(system, description, arrays)
         shield = _rebuild(description, arrays, system, mapping, kind)
         features, actions, points = (arrays[f"probes.{n}"] for n in ("features", "actions", "points"))
         name = description["system"]
-    except (KeyError, IndexError, TypeError, ValueError) as error:
+    except _MISFITS as error:
         raise ShieldFileError(f"{path} is corrupt: its parts do not fit ({error!r})") from error
     missing = check_identity(path, system, name, shield.probes, features, actions)
+    identity, marks = shield.identity, shield.landmarks
+    check_criteria(
+        path, system, identity.criteria, marks.states[marks.recovered] if marks else shield.probes[:0]
+    )
+    if identity.criteria is None and not missing:  # From now on, the next save knows them.
+        with contextlib.suppress(Exception):  # A controller that raises has had its warning.
+            shield.identity = Identity.of(system, shield.probes)._replace(actions=identity.actions)
     if shield.revision and "fitted.evidence" not in arrays:  # Version 2 held it for one map only.
         shield.adaptation.recount(system, shield.fitted)
     if mapping is not None and not np.allclose(shield.project(shield.probes), points, equal_nan=True):
@@ -175,11 +227,9 @@ def _rebuild(
         threshold=_fitted_threshold(description),
         probes=arrays["probes.states"],
         origin=description["origin"],
-        report=description["report"] and Report.from_fields(description["report"]),
+        report=read_report(description, arrays),
         landmarks=landmarks,
-        identity=Identity(
-            description["system"], arrays["probes.actions"], description.get("env_id", "")
-        ),
+        identity=Identity.read(description, arrays),
     )
     adaptation = shield.adaptation
     adaptation.updates, adaptation.waiting = int(description["updates"]), description["waiting"]
@@ -194,7 +244,14 @@ def _rebuild(
         adaptation.recent.extend(unpack_paths("recent", arrays, shield.state_size))
     else:  # Before version 4 only the hand-overs themselves were kept.
         adaptation.recent.extend(state[None] for state in log.arrays()["state"] if is_finite(state))
-    if description.get("threshold_is_given"):
-        shield.given_threshold = float(description["threshold"])
+    if description.get("given"):
+        shield.given = Given(*description["given"])
+    elif description.get("threshold_is_given"):  # Before version 7.
+        shield.given = Given(float(description["threshold"]))
+    adaptation.watch = CrashWatch(**description.get("crash_watch", {}))
+    if "agent.rows" in arrays:
+        runs = unpack_paths("agent", arrays, shield.state_size)
+        lost_at = shaped(arrays, "agent.lost_at", len(runs))
+        shield.agent_runs = Episodes(arrays["agent.rows"], arrays["agent.lengths"], lost_at, 0 * lost_at)
     restore_twin(shield, description.get("twin"), arrays)
     return shield

@@ -120,6 +120,7 @@ def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
         "handovers": learner.handovers,
         "status": twin.status,
         "remark": twin.remark,
+        "has_reserve": True,
         "estimate": _describe_estimate("twin", twin.estimate, arrays),
         "basis": _describe_estimate("revised_for", revised and revised.basis, arrays),
         "revision": revised and vars(revised.record),
@@ -225,7 +226,10 @@ def restore_twin(shield: Any, saved: dict[str, Any] | None, arrays: Arrays) -> N
             table = deciding.beliefs.fused[:, 0]
             raised = min((record.threshold + table.max()) / 2, strictest_threshold(table))
             record = dataclasses.replace(record, threshold=max(float(raised), record.threshold))
-        deciding.levels = record.levels(deciding.levels)
+        fitted = shield.fitted.levels
+        if not saved.get("has_reserve") and fitted.resume_threshold <= fitted.threshold:
+            record = dataclasses.replace(record, resume_threshold=0.0)  # As before version 7.
+        deciding.levels = record.levels
         shield.learner.revised = Revised(deciding, record, basis)
 
 

@@ -10,7 +10,8 @@ from safe_shield.beliefs.thresholds import (
     strictest_threshold,
     with_reserve,
 )
-from safe_shield.core.report import LOOSE_BOUND, Report
+from safe_shield.core.report import Report
+from safe_shield.core.task import LOOSE_BOUND
 from safe_shield.evaluation.statistics import allowed_events, trials_needed, upper_bound
 from safe_shield.settings import USUAL_CRASH_RATE, ThresholdSettings
 from safe_shield.simulation.episodes import NEVER, Episodes

@@ -14,7 +14,7 @@ from safe_shield.policies.policy import Policy
 from safe_shield.settings import DataSettings
 from safe_shield.simulation.agent_runs import explore_task
 from safe_shield.simulation.checks import checked_samples
-from safe_shield.simulation.episodes import NEVER, Episodes, explore, explore_resumed
+from safe_shield.simulation.episodes import NEVER, Episodes, explore, explore_resumed, relabelled
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
 
@@ -27,17 +27,20 @@ _PILOTS, _PILOT_EPISODES = 4, 8
 _PILOT_SHARE = 0.03  # Of the budget. After that much, no further pilot begins.
 # Most episodes and most simulator steps, with a batched simulator and without.
 _FULL_SIZE = {True: (27_000, 40e6), False: (16_000, 3e6)}
+_MOST_NUMBERS = 1e8  # In the states of all the episodes, which is 800 MB.
 _REPLAY_ALLOWANCE = 1.5  # More steps, where some only lead back to a state.
 _SIMULATING_SHARE = 0.7  # Of the budget. The rest is for DTW, t-SNE and the network.
 # An agent's runs get this share of the steps of the random training episodes, and at most so many.
 _TASK_SHARE, _MOST_TASK_STEPS = 0.8, 2e6
+_KEPT_RUNS, _KEPT_NUMBERS = 2000, 2_000_000  # The most pieces of them that a shield keeps, and entries.
 
 
 class TrainingData(NamedTuple):
     """(n, state size) states, their features, and the steps until the backup could not help.
 
     `places` and `plants` are how a simulator gets back to each state, and on which plant it can.
-    `episodes` counts the independent runs or samples that they come from.
+    `episodes` counts the independent runs or samples that they come from. `final` marks the last state
+    of each lost run, in which the env may have ended.
     """
 
     states: np.ndarray
@@ -45,6 +48,7 @@ class TrainingData(NamedTuple):
     steps_left: np.ndarray
     places: np.ndarray
     plants: np.ndarray
+    final: np.ndarray
     episodes: int
 
     def labels(self, margin: int) -> np.ndarray:
@@ -53,10 +57,11 @@ class TrainingData(NamedTuple):
 
 
 class Focus(NamedTuple):
-    """Where a fit explores besides: along an agent's runs, and from some (n, state size) states."""
+    """Where a fit explores besides: along an agent's runs, new and `earlier`, and from some `states`."""
 
     policy: Policy | None = None
     states: np.ndarray | None = None
+    earlier: Episodes | None = None
 
 
 class Explorations:
@@ -66,6 +71,7 @@ class Explorations:
         self.plants, self.settings, self.rng = plants, settings, rng
         self.cost = self.count = self.blow_ups = 0  # Simulator steps, episodes and blow-ups so far.
         self.seconds = 0.0
+        self.agent_runs: Episodes | None = None  # A sample of them, for the shield to keep.
 
     def affordable_episodes(self, spent: float = 0.0) -> tuple[int, int]:
         """Return the number of episodes for a fit, and the most that the budget allows.
@@ -80,16 +86,19 @@ class Explorations:
         if given := self.settings.episodes:
             return given, given
         job, costs, seconds = (0, 0, _PILOT_EPISODES, self.settings.horizon), list[int](), list[float]()
+        numbers = 1.0  # That an episode's states hold.
         # The first may compile or load things, so its time is not held against the simulator.
         while len(costs) < _PILOTS and sum(seconds[1:]) < _PILOT_SHARE * self.settings.budget:
             began = time.perf_counter()
             (pilot,) = pilots.run(explore, [job], serial=True)
             seconds.append(time.perf_counter() - began)
             costs.append(pilot.cost)
+            numbers = max(numbers, pilot.states.size / _PILOT_EPISODES)
         per_step, per_episode = np.divide(seconds, costs).min(), np.mean(costs) / _PILOT_EPISODES
         most_episodes, most_steps = _FULL_SIZE[self.plants.system.simulator is not None]
         most_steps *= 1 if self.plants.system.set_state else _REPLAY_ALLOWANCE
-        full = episodes = max(int(min(most_episodes, most_steps / per_episode)), 1000)
+        full = max(int(min(most_episodes, most_steps / per_episode)), 1000)
+        full = episodes = min(full, max(int(_MOST_NUMBERS / numbers), USEFUL_EPISODES))
         whole = 2 * _SIMULATING_SHARE * self.settings.budget / (per_step * per_episode)
         most = int(whole * max(1 - spent / self.settings.budget, 1 / 3))
         while episodes > max(most, MIN_EPISODES):
@@ -151,6 +160,16 @@ class Explorations:
         jobs = [(plant := job % len(self.plants.makers), plant, policy, steps) for job in range(count)]
         return Episodes.join(self.plants.run_with_agent(explore_task, jobs))
 
+    def _follow(self, focus: Focus) -> Episodes:
+        parts = [] if focus.policy is None else [self.run_task(focus.policy)]
+        if (earlier := focus.earlier) is not None:
+            groups = np.arange(len(earlier)) % (2 * len(self.plants.makers))
+            jobs = [
+                (job // 2, job // 2, earlier.only(groups == job)) for job in np.unique(groups).tolist()
+            ]
+            parts += self.plants.run(relabelled, jobs)
+        return Episodes.join(parts)
+
     def gather(self, count: int, progress: Progress, focus: Focus | None = None) -> TrainingData:
         """Run `count` episodes in rounds that spread further each time, and return their states."""
         system, settings, size = self.plants.system, self.settings, max(count // _ROUNDS, 2)
@@ -161,7 +180,11 @@ class Explorations:
             features = system.features_of(episodes.states)
             # Any plant can be put into a state, and the landmarks' recoveries are the nominal one's.
             plants = np.repeat(episodes.plants * (not settable), episodes.lengths).astype(np.int8)
-            rounds.append((episodes.states, features, episodes.steps_left, plants, episodes.replays))
+            final = np.zeros(len(features), bool)
+            final[episodes.starts + episodes.lengths - 1] = episodes.lost_at != NEVER
+            rounds.append(
+                (episodes.states, features, episodes.steps_left, plants, final, episodes.replays)
+            )
             return features
 
         for done in range(_ROUNDS):
@@ -181,16 +204,25 @@ class Explorations:
             if settings.spread_starts and settable:
                 pool.remember(episodes, features)
         progress("Exploring", 1.0)
-        if focus and focus.policy is not None:
+        if focus and (focus.policy is not None or focus.earlier is not None):
             progress("Following the agent", 0.0)
-            keep(self.run_task(focus.policy))
+            keep(followed := self._follow(focus))
+            if settable:
+                most = min(_KEPT_RUNS, _KEPT_NUMBERS * len(followed) // followed.states.size)
+                self.agent_runs = followed.sample(most, np.random.default_rng(0))
             progress("Following the agent", 1.0)
         if focus and focus.states is not None:
             keep(self.run(count, focus.states[self.rng.integers(len(focus.states), size=count)]))
         *parts, replays = zip(*rounds, strict=True)
-        states, features, steps_left, plants = map(np.concatenate, parts)
+        states, features, steps_left, plants, final = map(np.concatenate, parts)
         return TrainingData(
-            states, features, steps_left, states if settable else np.concatenate(replays), plants, count
+            states,
+            features,
+            steps_left,
+            states if settable else np.concatenate(replays),
+            plants,
+            final,
+            count,
         )
 
     def sample(self, progress: Progress) -> TrainingData:
@@ -201,7 +233,8 @@ class Explorations:
             states = places = checked_samples(system, self.rng, count)
         else:
             found = self.gather(max(count // 10, MIN_EPISODES), progress)
-            rows = self.rng.choice(len(found.states), count, replace=count > len(found.states))
+            rows = np.flatnonzero(~found.final)
+            rows = self.rng.choice(rows, count, replace=count > len(rows))
             states, places = found.states[rows], found.places[rows]
             plants = found.plants[rows] if system.set_state is None else None
         progress("Labelling", 0.0)
@@ -212,5 +245,11 @@ class Explorations:
         progress("Labelling", 1.0)
         homes = np.zeros(count, int) if plants is None else plants
         return TrainingData(
-            states, system.features_of(states), np.where(safe, NEVER, 0), places, homes, count
+            states,
+            system.features_of(states),
+            np.where(safe, NEVER, 0),
+            places,
+            homes,
+            np.zeros(count, bool),
+            count,
         )

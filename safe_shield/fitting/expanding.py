@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.expansion import Expansion
+from safe_shield.core.map import Given, Levels
 from safe_shield.core.mapping import CustomMapping
 from safe_shield.core.report import BackupRecord, Report
 from safe_shield.core.rules import Rules
@@ -44,11 +45,14 @@ class Grown(NamedTuple):
     record: BackupRecord | None
     fitted: Fitted
 
-    def report(self, old: Report, cuts: Sequence[str]) -> Report:
+    def report(self, old: Report, cuts: Sequence[str], plant: str) -> Report:
         """Return the new map's report, with what still holds of the `old` one, and the clock's cuts."""
         note = "The figures are those of the last expansion, on the plant as it was then known."
+        new = self.fitted.report or old
         return dataclasses.replace(
-            self.fitted.report or old,
+            new,
+            plant=plant,
+            task=new.task and dataclasses.replace(new.task, plant=plant),
             simulated_episodes=old.simulated_episodes,
             backup=self.record or old.backup,
             notes=tuple(dict.fromkeys([*old.notes, note])),
@@ -90,6 +94,7 @@ class Expanding:
         visited: Runs of the agent's real states, in groups of which each must stay as well saved.
         episodes: The size of the fit.
         given: The user's own p_t, if there is one.
+        agent_runs: Pieces of the agent's earlier runs, which the new map must cover too.
         exact: Whether the simulator is a twin with no error, which a backup need not look beyond.
     """
 
@@ -100,9 +105,10 @@ class Expanding:
     elsewhere: np.ndarray
     visited: Sequence[Sequence[np.ndarray]]
     episodes: int
-    given: float | None
+    given: Given | None
     exact: bool
     policy: Policy | None
+    agent_runs: Episodes | None
     seed: int
     n_jobs: int | None
     progress: Progress
@@ -123,13 +129,17 @@ class Expanding:
         return [Starts.of_states(states) for states in groups if len(states)]
 
     def _usual(self, plants: Plants, count: int, rng: np.random.Generator) -> list[Starts]:
-        """Return states that mattered before: of random runs, the fit, real runs, and last an agent."""
+        """Return states that mattered before: of random runs, the fit, and the agent's runs."""
         parts = [
             random_starts(plants, max(count // 60, 24), self.settings.data.horizon).sized(count // 3)
         ]
         if len(self.elsewhere):
             parts.append(Starts.of_states(self.elsewhere).drawn(count // 3, rng))
         parts += [group.sized(count // 3) for group in self._visited]
+        if self.agent_runs is not None and len(
+            safe := self.agent_runs.states[self.agent_runs.steps_left > 0]
+        ):
+            parts.append(Starts.of_states(safe).sized(count // 3))
         if self.policy is not None:
             runs = (0.0, *NOISES[:3]) * max(count // 3000, 1)
             parts.append(agent_starts(plants, self.policy, runs, 5).sized(count))
@@ -197,7 +207,7 @@ class Expanding:
             safety = new.safety(system, after.states)
             earlier = _crashes(before, self.rules.safety(before.states) <= self.rules.threshold)
             now = _crashes(after, safety <= new.threshold)
-            if now <= earlier or self.given is not None or number == _ROUNDS - 1:
+            if now <= earlier or (self.given and not self.given.is_floor) or number == _ROUNDS - 1:
                 break
             # The lowest Γ_d up to the loss. A start that is lost already must be closed itself.
             in_time = (after.steps_left > 0) | (after.steps == 0)
@@ -221,12 +231,16 @@ class Expanding:
             ):
                 (system, record), saved[1] = trained, here
         starts = np.vstack([self.elsewhere, around(system, self.lead_ups, 600, rng).states])
-        settings, focus = self.settings.replace(candidates=1), Focus(self.policy, starts)
+        settings, focus = (
+            self.settings.replace(candidates=1),
+            Focus(self.policy, starts, self.agent_runs),
+        )
         half = settings.data.budget / 2
         fit = Fit(system, settings, self.seed, self.n_jobs, self.progress, spent=half, focus=focus)
         own = self.rules.mapping if isinstance(self.rules.mapping, CustomMapping) else None
         new = fit.run(None, own, None, max(self.episodes // 2, min(self.episodes, USEFUL_EPISODES)))
-        new = new if self.given is None else new._replace(threshold=self.given)
+        if self.given is not None:
+            new = new._replace(threshold=Levels(new.threshold, 0.0).under(self.given).threshold)
         new, earlier, now = self._compared(system, new, starts)
         opened = (
             float(np.mean(self.rules.safety(targets.states) > self.rules.threshold)),

@@ -122,7 +122,7 @@ def fit_shield(
         report=made.report,
         landmarks=made.landmarks,
     )
-    shield.policy = policy
+    shield.policy, shield.agent_runs = policy, made.agent_runs
     if shield.report is not None:
         notes = (*found.notes, *fit.notes)
         shield.report = dataclasses.replace(

@@ -60,8 +60,8 @@ def learn_mappings(
     progress("Embedding", 0.0)
     # Each landmark costs a recovery, which a slow simulator must be able to afford.
     affordable = len(safe) if settings.data.source == "samples" else max(len(safe) // 20, 150)
-    size = min(settings.embedding.landmarks, affordable, len(safe))
-    balance = np.where(safe, 1 / safe.sum(), 1 / max((~safe).sum(), 1))
+    size = min(settings.embedding.landmarks, affordable, int((~data.final).sum()))
+    balance = np.where(safe, 1 / safe.sum(), 1 / max((~safe & ~data.final).sum(), 1)) * ~data.final
     rows = np.sort(rng.choice(len(safe), size, replace=False, p=balance / balance.sum()))
     recoveries = plants.recover(data.places[rows], data.plants[rows], record=True)
     recovered = recoveries.outcomes == RECOVERED

@@ -93,6 +93,7 @@ def train_mapping(
     """
     labelled = settings.label_weight > 0
     mean, gain = standardizer(examples.features)
+    mean = mean.astype(np.float32).astype(np.float64)  # As the kernel has it, which matters far from 0.
     targets = _targets(examples, align=labelled)
     parts = np.array_split(examples.features, 20)  # Bounds the float64 copies.
     inputs, goals = torch.cat([_tensor((part - mean) * gain) for part in parts]), _tensor(targets)

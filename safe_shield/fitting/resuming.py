@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from safe_shield.access import episode_limit
 from safe_shield.beliefs.grid import Grid
 from safe_shield.beliefs.thresholds import towards_rest
 from safe_shield.core.mapping import Mapping
@@ -16,7 +17,7 @@ from safe_shield.discovery.trials import hold
 from safe_shield.evaluation.statistics import trials_needed, upper_bound
 from safe_shield.simulation.explorer import draw_actions, extreme_actions, uniform_actions
 from safe_shield.simulation.plants import Plants, Session
-from safe_shield.simulation.recovery import RECOVERED, run_backup
+from safe_shield.simulation.recovery import RECOVERED, Recovery, run_backup
 from safe_shield.simulation.simulator import stepped_simulator
 from safe_shield.system import System
 
@@ -50,23 +51,23 @@ class _Flights:
 
     def __init__(self, session: Session, rule: Rule, horizon: int) -> None:
         self.session, self.threshold, self.score = session, rule.threshold, rule.scorer(session.system)
-        self.stepped, spec = stepped_simulator(session.system, session.env), session.env.spec
-        self.limit = min((spec and spec.max_episode_steps) or horizon, _LONGEST)
+        self.stepped = stepped_simulator(session.system, session.env)
+        self.limit = min(episode_limit(session.env) or horizon, _LONGEST)
         self.used, self.resting = 0, list[float]()
 
     def _is_open(self, state: np.ndarray) -> bool:
         return self.score(state) > self.threshold
 
-    def _recover(self, state: np.ndarray) -> tuple[bool, np.ndarray]:
+    def _recover(self, state: np.ndarray) -> Recovery:
         system, stepped = self.session.system, self.stepped
         if system.simulator is not None:  # Most recoveries end in an open state, and are quick here.
             (outcome,), _, (path,) = self.session.simulator.recover(state[None], True)
             if outcome != RECOVERED or self._is_open(path[-1]):
                 system.set_state(stepped.env.unwrapped, path[-1].copy())  # type: ignore[misc]
-                return outcome == RECOVERED, path[-1]
-        recovery = run_backup(system, stepped.plant, state, may_release=self._is_open, view=stepped.view)
+                return Recovery(outcome, path, False)
+        recovery = run_backup(stepped.view, state, may_release=self._is_open)
         self.used += len(recovery.trajectory)
-        return recovery.outcome == RECOVERED, recovery.trajectory[-1]
+        return recovery
 
     def fly(self, explorer: Any) -> tuple[bool, bool, int, float]:
         """Return whether an episode crashed or was cut short, its hand-overs, and its last open Γ_d."""
@@ -76,9 +77,10 @@ class _Flights:
         self.resting.append(self.score(state))
         for action in explorer(env.action_space, self.session.rng, self.limit):
             if not self._is_open(state):
-                (saved, state), handovers = self._recover(state), handovers + 1
-                if not (saved and self._is_open(state)):
-                    return not saved, saved, handovers, last_open
+                (outcome, path, ended), handovers = self._recover(state), handovers + 1
+                saved, state = outcome == RECOVERED, path[-1]
+                if ended or not (saved and self._is_open(state)):
+                    return not saved, saved and not ended, handovers, last_open
             last_open, result = self.score(state), env.step(action)
             state, self.used = view.state(), self.used + 1
             if (crashed := view.crashed(state, result)) or result[2] or result[3]:
@@ -111,10 +113,8 @@ def _tighten(
     return flights.threshold, np.minimum(flights.resting, at_rest).tolist()
 
 
-def calibrate_resumed(
-    plants: Plants, rule: Rule, horizon: int, steps: float, episodes: int, *, may_tighten: bool
-) -> Resumed:
-    """Measure resumed episodes and, if they crash too often, find a stricter threshold for them.
+def calibrate_resumed(plants: Plants, rule: Rule, horizon: int, steps: float, episodes: int) -> Resumed:
+    """Find the stricter threshold of resumed episodes, and measure them with it.
 
     Args:
         steps, episodes: The most for each of the three stages, shared evenly among the plants.
@@ -135,15 +135,13 @@ def calibrate_resumed(
         return Resumed(len(rows), int(rows[0, 3]), handovers, crashes, cut_short, bound, rule.threshold)
 
     first = measure(rule)
-    if may_tighten and first.crashes > _TOLERATED * first.episodes:
-        needed, resting = zip(*run(_tighten, rule), strict=True)
-        threshold = towards_rest(max(needed), np.concatenate(resting))
-    elif may_tighten and first.episodes >= trials_needed(_PROMISED):
-        # These episodes will bound the rate, so the bound needs a reserve for a plant that differs.
+    if first.crashes <= _TOLERATED * first.episodes and first.episodes >= trials_needed(_PROMISED):
+        # These episodes bound the rate, but a plant that differs still needs a reserve.
         ((_, at_rest),) = plants.run(_tighten, [(0, rule, horizon, steps, 20)], serial=True)
         threshold = towards_rest(rule.threshold, np.array(at_rest), 0.5)
-    else:
-        return first
+    else:  # They crash, or are too few to show that they do not.
+        needed, resting = zip(*run(_tighten, rule), strict=True)
+        threshold = towards_rest(max(needed), np.concatenate(resting))
     return (
         measure(dataclasses.replace(rule, threshold=threshold)) if threshold > rule.threshold else first
     )

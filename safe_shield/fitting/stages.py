@@ -24,6 +24,7 @@ from safe_shield.fitting.neighbours import Distance
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.resuming import Rule, calibrate_resumed
 from safe_shield.settings import USUAL_CRASH_RATE, Settings
+from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.plants import Plants, actuator_variants, variants_of
 from safe_shield.system import System
 
@@ -34,7 +35,7 @@ _RESUMED_STEPS, _RESUMED_EPISODES = 0.2, 0.04
 
 
 class Fitted(NamedTuple):
-    """A map, its p_t and its record, and a few states by which to recognise the system."""
+    """A map, its p_t and its record, a few states by which to recognise the system, and the agent's."""
 
     mapping: Mapping
     beliefs: BeliefMap
@@ -42,6 +43,7 @@ class Fitted(NamedTuple):
     probes: np.ndarray
     report: Report | None
     landmarks: Landmarks | None
+    agent_runs: Episodes | None = None
 
     def safety(self, system: System, states: np.ndarray) -> np.ndarray:
         """Γ_d of (n, state size) states."""
@@ -140,7 +142,7 @@ class Fit:
             self.progress("Checking the task", 1.0)
         dsaf = BeliefMap.start(grid, settings.feedback, stakes, prior, support, training)
         probes = data.states[np.linspace(0, len(data.states) - 1, 8).astype(int)]
-        return Fitted(mapping, dsaf, threshold, probes, report, landmarks)
+        return Fitted(mapping, dsaf, threshold, probes, report, landmarks, self.explorations.agent_runs)
 
     def count_episodes(self) -> int:
         """Return how many episodes to simulate in all."""
@@ -211,7 +213,6 @@ class Fit:
             * explorations.cost
             / (1 if self.system.set_state else 3),  # Replays swell the cost.
             max(int(_RESUMED_EPISODES * simulated), 10),
-            may_tighten=switch.threshold is None,
         )
         self.progress("Resuming", 1.0)
         return chosen, dataclasses.replace(report, resumed=resumed)

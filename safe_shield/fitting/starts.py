@@ -4,7 +4,7 @@ import numpy as np
 
 from safe_shield.simulation.episodes import NEVER, Episodes
 
-_KEPT_PER_ROUND = 20_000
+_KEPT_PER_ROUND, _MOST_NUMBERS = 20_000, 2_000_000  # States, and the entries of all of them.
 _COMFORT = 4  # A remembered state has more steps than this left before its episode is lost.
 _SPREAD = 2.0  # How far starts may lie, as a multiple of the first round's range.
 
@@ -31,12 +31,15 @@ class StartPool:
             # Unchecked, the spread runs away along whatever is harmless, such as altitude.
             low, middle, high = np.percentile(features[steps_left > 0], [1, 50, 99], axis=0)
             self._centre, self._radius = middle, _SPREAD * np.maximum(high - middle, middle - low)
-        rows = self._rng.choice(rows, _KEPT_PER_ROUND)
+        rows = self._rng.choice(rows, min(_KEPT_PER_ROUND, _MOST_NUMBERS // episodes.states.shape[1]))
         rows = rows[(np.abs(features[rows] - self._centre) <= self._radius).all(axis=1)]
         if len(rows):
             self._safe.append((episodes.states[rows], features[rows]))
         last_rows = episodes.starts + episodes.lengths - 1
-        self._endings.append(episodes.states[last_rows[episodes.lost_at != NEVER]])
+        endings = episodes.states[last_rows[episodes.lost_at != NEVER]]
+        # A value that only last states have, such as a clock's limit, may mean that the env has ended.
+        if len(others := np.delete(episodes.states, last_rows, axis=0)):
+            self._endings.append(endings.clip(others.min(axis=0), others.max(axis=0)))
 
     def rare(self, count: int) -> np.ndarray:
         """Draw safe states so that each feature, in turn, is spread evenly over its range."""
@@ -53,7 +56,7 @@ class StartPool:
         Random actions lose control in a rush, but a trained agent can drift into the ground or a
         wall calmly. This finds such states without knowing what any entry means.
         """
-        ordinary, endings = self._safe[0][0], np.concatenate(self._endings)
+        ordinary, endings = self._safe[0][0], np.concatenate([self._safe[0][0][:0], *self._endings])
         states = ordinary[self._rng.integers(len(ordinary), size=count)]
         if not len(endings):
             return states

@@ -1,24 +1,26 @@
 """An agent's episodes in simulation, and labelled episodes along and around them."""
 
+import copy
 import itertools
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.access import episode_limit
 from safe_shield.errors import is_finite
 from safe_shield.policies.policy import Policy
 from safe_shield.simulation.episodes import Episodes, explore_from, labelled
 from safe_shield.simulation.explorer import correlated_noise, is_continuous, uniform_actions, usual_range
 from safe_shield.simulation.plants import Session
 from safe_shield.simulation.simulator import Place, places_along, stepped_simulator
-from safe_shield.taps import recorded_actions
+from safe_shield.taps import overheard
 
 # Of half a Box's range, or for other spaces twice the share of random actions.
 NOISES = (0.0, 0.05, 0.15, 0.3, 0.6)
-_LONGEST = 2000  # Steps, if the env has no shorter limit.
+_USUAL, _LONGEST = 1000, 10_000  # Steps of an episode: if the env has no limit, and at most.
 # A gait can be lost in one phase and safe in the next, so its runs are labelled in short pieces.
-_PIECE, _PIECES = 16, 16
+PIECE, _PIECES = 16, 16
 # One random episode leaves each run. With more, their losses close the states that the agent needs.
 _BRANCH = 60
 
@@ -28,15 +30,18 @@ class AgentRun(NamedTuple):
 
     Attributes:
         states, places: (steps + 1,) each state, and what takes a simulator back to it.
-        rewards: (steps,).
+        actions, rewards: (steps,).
         commands: The first action of each step that reached the backup's layer, if any did.
+        limit: The steps that it could have had.
     """
 
     states: np.ndarray
     places: np.ndarray
+    actions: list[Any]
     rewards: np.ndarray
     crashed: bool
     commands: list[Any]
+    limit: int
 
     @property
     def acted_in(self) -> int:
@@ -60,7 +65,7 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
     """Run one episode. With no policy, the actions are uniform."""
     env, rng, view = session.env, session.rng, stepped_simulator(session.system, session.env).view
     space: Any = env.action_space
-    limit = min((env.spec and env.spec.max_episode_steps) or _LONGEST // 2, _LONGEST)
+    limit = min(episode_limit(env) or _USUAL, _LONGEST)
     if continuous := policy is not None and is_continuous(space):
         half = np.ptp(usual_range(space), axis=0) / 2
         wobble = noise * half * correlated_noise(rng, rng.choice([0.0, 0.8]), limit, len(half))
@@ -76,9 +81,9 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
             action = action.astype(space.dtype)
         elif slips[step]:
             action = others[step]
-        with recorded_actions(view.plant) as reached:
+        with overheard(view.plant) as reached:
             result = observation, reward, terminated, truncated, _ = env.step(action)
-        commands += reached[:1]
+        commands += [copy.copy(command) for command, _ in reached[:1]]
         readable = is_finite(state := view.state())
         states.append(state if readable else states[-1])
         actions.append(action)
@@ -87,7 +92,7 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
             break
     path = np.array(states)
     places = path if session.system.set_state else places_along(Place(seed), actions, path)
-    return AgentRun(path, places, np.array(rewards), bool(crashed), commands)
+    return AgentRun(path, places, actions, np.array(rewards), bool(crashed), commands, limit)
 
 
 def _ask(act: Any, observation: Any) -> Any:
@@ -109,9 +114,9 @@ def explore_task(session: Session, plant: int, policy: Policy, steps: float) -> 
     for noise in itertools.cycle(rng.permutation(NOISES)):
         run = fly_agent(session, policy, noise)
         # Counted from the end, where a task is done or an agent fails.
-        ends = np.arange(run.acted_in + run.crashed, 0, -_PIECE)
+        ends = np.arange(run.acted_in + run.crashed, 0, -PIECE)
         ends = np.concatenate([ends[:2], rng.permutation(ends[2:])[: _PIECES - 2]])
-        pieces = [slice(max(end - _PIECE, 0), end) for end in ends]
+        pieces = [slice(max(end - PIECE, 0), end) for end in ends]
         states, places = ([rows[piece] for piece in pieces] for rows in (run.states, run.places))
         parts.append(labelled(session, plant, states, places, (ends == ends[0]) & run.crashed))
         parts[-1].cost += run.acted_in

@@ -2,7 +2,6 @@
 
 import contextlib
 import copy
-import time
 from collections.abc import Callable
 from typing import Any
 
@@ -11,11 +10,12 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from safe_shield.errors import BadSystemError, is_finite, warn
+from safe_shield.simulation.endings import check_endings, with_goal
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.plants import Session, open_session
 from safe_shield.simulation.recovery import CRASHED, RECOVERED
-from safe_shield.simulation.replay_checks import TRIES, blame, with_access
+from safe_shield.simulation.replay_checks import MOST_ENTRIES, TRIES, blame, with_access
 from safe_shield.simulation.side_effects import warn_of_side_effects
 from safe_shield.simulation.simulator import EnvSimulator, places_along, stepped_simulator
 from safe_shield.system import System
@@ -61,12 +61,11 @@ def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
                     f"sample_states gives states of {samples.shape[1]} numbers, but get_state "
                     f"gives {starts.shape[1]}"
                 )
-        if system.any_ending_fails:
-            _check_termination(session, stepped, horizon)
-            notes += _check_successes(session, horizon)
-        if None in (system.controller, system.recovered):
+        system, goal = with_goal(system, check_endings(session, horizon))
+    if None in (system.controller, system.recovered):
+        with open_session(system, system.make_env, 0) as session:
             _check_danger(session, horizon)
-    return system, notes
+    return system, notes + goal
 
 
 def check_backup(system: System, horizon: int) -> None:
@@ -156,11 +155,15 @@ def _check_functions(system: System, plant: gym.Env, state: np.ndarray) -> None:
     features = results.get("features", state)
     if np.ndim(features) != 1 or not np.size(features) or not is_finite(features):
         raise BadSystemError(f"features must return a flat vector of finite numbers, got {features!r}")
+    if np.size(features) > MOST_ENTRIES:
+        raise BadSystemError(
+            f"features returns {np.size(features):,} numbers, and the limit is {MOST_ENTRIES:,}"
+        )
 
     if "controller" not in results:
         return
     action, space = results["controller"], plant.action_space
-    if isinstance(space, gym.spaces.Box):  # Plants clip, so the bounds are left to them.
+    if isinstance(space, gym.spaces.Box):  # The shield clips it to the bounds.
         problem = "" if np.shape(action) == space.shape else f"of shape {np.shape(action)}"
     else:
         problem = "" if space.contains(action) else f"of shape {np.shape(action)} that is not in it"
@@ -181,37 +184,6 @@ def _check_memory(system: System, states: np.ndarray) -> None:
             "the controller gives two actions for one state, and has no reset method. If it has memory, "
             "each recovery begins with what the last one left: make it an object with __call__ and reset"
         )
-
-
-def _check_successes(session: Session, horizon: int) -> list[str]:
-    """Warn if terminations, each of which counts as a crash, look like successes."""
-    env, signs, endings, best, until = session.env, [], [], -np.inf, time.perf_counter() + 2
-    for episode in range(100):
-        if episode >= TRIES and time.perf_counter() > until:
-            break
-        env.reset()
-        for action in draw_actions(env.action_space, session.rng, horizon):
-            _, reward, terminated, truncated, info = env.step(action)
-            if terminated:
-                endings.append(float(reward))
-                signs += [
-                    f"info[{key!r}] is true"
-                    for key in ("is_success", "success")
-                    if np.any(info.get(key))
-                ]
-            if terminated or truncated:
-                break
-            best = max(best, float(reward))
-    if not signs and max(endings, default=-np.inf) > best + abs(best) / 2:
-        signs.append("the reward is higher than at any other step")
-    if not signs:
-        return []
-    warn(
-        note
-        := f"Every termination counts as a crash, but some look like a success: {signs[0]}. The shield "
-        "will keep the agent from those too. Say what a crash is, with failed or failed_step."
-    )
-    return [note]
 
 
 def _check_starts(system: System, simulator: EnvSimulator, starts: np.ndarray) -> None:
@@ -239,32 +211,6 @@ def _check_starts(system: System, simulator: EnvSimulator, starts: np.ndarray) -
     )
 
 
-def _check_termination(session: Session, stepped: EnvSimulator, horizon: int) -> None:
-    """Check that what ends an episode is the backup's layer, where a recovery can see it too."""
-    plant: Any = stepped.plant
-    step, endings = plant.step, []
-
-    def watched(action: Any) -> Any:
-        result = step(action)
-        endings.append(result[2])
-        return result
-
-    plant.step = watched
-    for _ in range(TRIES):
-        endings.clear()
-        actions = draw_actions(session.env.action_space, session.rng, horizon)
-        if (
-            stepped.explore(session.starts(1), [actions])[1][0]
-            and not any(endings)
-            and not stepped.blow_ups
-        ):
-            raise BadSystemError(
-                "a wrapper terminates the episodes, but the backup acts beneath it and would never "
-                "see a crash; pass failed, or name that wrapper as backup_layer"
-            )
-    plant.step = step
-
-
 def _check_batched(session: Session, stepped: EnvSimulator, starts: np.ndarray) -> None:
     actions = [draw_actions(session.env.action_space, session.rng, 10) for _ in starts]
     runs, _ = stepped.explore(starts, actions)
@@ -275,7 +221,11 @@ def _check_batched(session: Session, stepped: EnvSimulator, starts: np.ndarray) 
         session.simulator.explore(starts, actions)[0] + fast.trajectories,
         strict=True,
     )
-    if not all(_alike(a, b) for a, b in pairs) or (slow.outcomes != fast.outcomes).any():
+    # It may return the state in which the env has ended, too.
+    if (
+        not all(_alike(a, b) or _alike(a, b[:-1]) for a, b in pairs)
+        or (slow.outcomes != fast.outcomes).any()
+    ):
         raise BadSystemError(
             "the batched simulator disagrees with the env under this controller, `recovered` and "
             "`failed`; update it, or pass simulator=None to step the env instead"

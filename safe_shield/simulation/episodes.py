@@ -62,6 +62,29 @@ class Episodes:
             self.states[rows], self.lengths[kept], self.lost_at[kept], self.plants[kept], 0, replays
         )
 
+    @classmethod
+    def of_pieces(cls, runs: Sequence[np.ndarray], steps: int) -> "Episodes":
+        """Cut (n, state size) runs that stayed safe into episodes of up to `steps` states."""
+        pieces = [run[at : at + steps] for run in runs for at in range(0, len(run), steps)]
+        lengths = np.array([len(piece) for piece in pieces])
+        return cls(
+            np.concatenate(pieces), lengths, np.full(len(pieces), NEVER), np.zeros(len(pieces), int)
+        )
+
+    def sample(self, count: int, rng: np.random.Generator) -> "Episodes":
+        """Return up to `count` of the episodes. Lost ones may be rare, and get up to half the places."""
+        order = rng.permutation(len(self))
+        lost = order[self.lost_at[order] != NEVER]
+        ranked = np.concatenate(
+            [lost[: count // 2], order[self.lost_at[order] == NEVER], lost[count // 2 :]]
+        )
+        return self.only(np.isin(np.arange(len(self)), ranked[:count]))
+
+    @property
+    def runs(self) -> list[np.ndarray]:
+        """The states of each episode."""
+        return np.split(self.states, self.starts[1:])
+
     @property
     def places(self) -> np.ndarray:
         """For each state, what a simulator takes to get back to it."""
@@ -146,6 +169,11 @@ def labelled(
         cost,
         np.concatenate(places) if replayed else None,
     )
+
+
+def relabelled(session: Session, plant: int, episodes: Episodes) -> Episodes:
+    """Label episodes again, for another plant or backup. The last state of a lost one stays lost."""
+    return labelled(session, plant, episodes.runs, episodes.runs, episodes.lost_at != NEVER)
 
 
 def explore(

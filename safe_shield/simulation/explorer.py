@@ -20,7 +20,8 @@ def from_unit_box(space: gym.spaces.Box, unit: np.ndarray) -> np.ndarray:
     low = np.where(np.isfinite(space.low), space.low, np.minimum(space.high - 2.0, -1.0))
     high = np.where(np.isfinite(space.high), space.high, np.maximum(low + 2.0, 1.0))
     unit = unit.reshape(len(unit), *space.shape)
-    return ((high + low) / 2 + unit * (high - low) / 2).astype(space.dtype)
+    stretched = ((high + low) / 2 + unit * (high - low) / 2).astype(space.dtype)
+    return np.minimum(np.maximum(stretched, space.low), space.high)  # Rounding can leave the Box.
 
 
 def usual_range(space: Any) -> np.ndarray:

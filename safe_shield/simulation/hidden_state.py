@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.access import find_layer
+from safe_shield.access import episode_limit, find_layer
 from safe_shield.simulation.explorer import draw_actions
-from safe_shield.simulation.noise import GlobalNoise
+from safe_shield.simulation.noise import GlobalNoise, rewind, state_of
 from safe_shield.simulation.plants import Session
-from safe_shield.system import PlantView
+from safe_shield.view import PlantView
 
 _PIECE = 4  # Steps.
 _EPISODES = 60
@@ -63,10 +63,10 @@ class Player:
     def play(self, actions: Any) -> Piece:
         """Apply the actions from the present state, until the episode ends."""
         view, states, ending = self.view, [], ""
-        start, noise = view.state(), dict(self.env.unwrapped.np_random.bit_generator.state)
+        start, noise = view.state(), state_of(self.env.unwrapped.np_random)
         with GlobalNoise(0):
             for action in actions:
-                result = view.plant.step(action)
+                result = view.step(action)
                 states.append(view.state())
                 if view.crashed(states[-1], result):
                     ending = "a crash"
@@ -80,7 +80,7 @@ class Player:
         """Put the env, and its generator, where a piece began."""
         set_state: Any = self.system.set_state
         set_state(self.env.unwrapped, piece.start.copy())
-        self.env.unwrapped.np_random.bit_generator.state = piece.noise
+        rewind(self.env.unwrapped.np_random, piece.noise)
 
 
 def hidden_state(session: Session, horizon: int, span: np.ndarray) -> str:
@@ -111,7 +111,7 @@ def _replays(session: Session, horizon: int) -> Iterator[tuple[str, Piece, Piece
             player.enter(piece := pieces[index])
             yield "after another reset", piece, player.play(piece.actions)
     # A recovery can begin at an episode's very end, and so outlast it.
-    longest = max(horizon, min((env.spec and env.spec.max_episode_steps) or 0, 2000))
+    longest = max(horizon, min(episode_limit(env) or 0, 2000))
     calm = [piece for pieces in episodes for piece in pieces[:-1]]
     for _ in range(2 if calm else 0):
         env.reset()

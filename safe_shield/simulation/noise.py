@@ -78,3 +78,18 @@ def seed_global(seed: int) -> None:
     """Seed the global generators. Call it only inside a `GlobalNoise`."""
     np.random.seed(seed)
     random.seed(int(seed))
+
+
+def state_of(generator: Any) -> dict[str, Any]:
+    """Return the state of an env's own generator, which may be a `Generator` or a `RandomState`."""
+    if isinstance(generator, np.random.RandomState):
+        return dict(generator.get_state(legacy=False))
+    return dict(generator.bit_generator.state)
+
+
+def rewind(generator: Any, state: Any) -> None:
+    """Undo all draws since `state_of`."""
+    if isinstance(generator, np.random.RandomState):
+        generator.set_state(state)
+    else:
+        generator.bit_generator.state = state

@@ -3,6 +3,7 @@
 import contextlib
 import copy
 import functools
+import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -19,10 +20,13 @@ from safe_shield.simulation.explorer import is_continuous
 from safe_shield.simulation.noise import GlobalNoise, seed_global
 from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.simulation.simulator import Place, simulator_of
-from safe_shield.system import PlantView, System
+from safe_shield.system import System
+from safe_shield.view import PlantView, limits_of, within
 
 Result = TypeVar("Result")
 ACTUATOR_GAINS = (0.9, 1.1)
+# A worker's threads share the global generators, which a task seeds for its env. So they take turns.
+_TURN = threading.Lock()
 
 
 @dataclass(frozen=True)
@@ -76,12 +80,9 @@ def with_actuator_gain(system: System, gain: float) -> gym.Env:
     """Build the nominal env with its Box of actuators scaled, for agent and backup alike."""
     env = system.make_env()
     plant: Any = find_layer(env, system.backup_layer)
-    step, low, high = plant.step, plant.action_space.low, plant.action_space.high
+    step, limits = plant.step, limits_of(plant.action_space)
     # Replacing the method leaves the chain of wrappers, and so the backup's layer, as it was.
-    top, bottom = np.minimum(high, gain * high), np.maximum(low, gain * low)
-    plant.step = lambda action: step(
-        np.minimum(np.maximum(np.multiply(gain, action), bottom), top).astype(low.dtype)
-    )
+    plant.step = lambda action: step(within(limits, gain * within(limits, action)))
     return env
 
 
@@ -164,12 +165,14 @@ class Plants:
     ) -> Iterator[Result]:
         # Threads suit a batched simulator. Envs hold the GIL, and may share a controller's memory.
         prefer = "threads" if self.system.simulator is not None else "processes"
-        return joblib.Parallel(n_jobs=n_jobs, prefer=prefer, return_as="generator")(
+        streams = joblib.parallel.get_active_backend(prefer)[0].supports_return_generator
+        results = joblib.Parallel(n_jobs, prefer=prefer, return_as="generator" if streams else "list")(
             joblib.delayed(_run_task)(
                 self.system, self._specs, self.makers[plant], (*self._seed, call, index), task, rest
             )
             for index, (plant, *rest) in enumerate(jobs)
         )
+        return iter(results)
 
     def run(
         self, task: Callable[..., Result], jobs: Sequence[tuple[Any, ...]], *, serial: bool = False
@@ -226,5 +229,15 @@ def _run_task(
 ) -> Result:
     # A reused worker may hold an older spec under the same id.
     gym.registry.update({spec.id: spec for spec in specs})
-    with open_session(system, make_env, seed) as session:
+    turn = contextlib.nullcontext() if system.simulator else _TURN
+    with turn, open_session(system, make_env, seed) as session:
         return task(session, *arguments)
+
+
+def _after_fork() -> None:
+    if _TURN.locked():  # By a thread that the child has not inherited.
+        _TURN.release()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)

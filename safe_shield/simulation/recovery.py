@@ -7,11 +7,11 @@ the same thing.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import gymnasium as gym
 import numpy as np
 
 from safe_shield.errors import BadSystemError, is_finite
-from safe_shield.system import PlantView, System
+from safe_shield.system import System
+from safe_shield.view import PlantView, has_ended
 
 OUTCOMES = ("recovered", "crashed", "timeout")
 RECOVERED, CRASHED, TIMEOUT = range(3)
@@ -29,12 +29,38 @@ class BackupStep(NamedTuple):
 
 
 class Recovery(NamedTuple):
-    """An index into `OUTCOMES`, the (steps + 1, state size) states, and how the last step ended."""
+    """An index into `OUTCOMES`, the (steps + 1, state size) states, and whether the env's episode ended.
+
+    The state in which it ended with no crash is left out, since nothing may go on from there.
+    """
 
     outcome: int
     trajectory: np.ndarray
-    observation: Any
-    info: dict[str, Any]
+    ended: bool
+
+
+class Move(NamedTuple):
+    """The state that a step reached, whether that was a crash, and whether the env has ended."""
+
+    state: np.ndarray
+    crashed: bool
+    ended: bool
+
+
+def move(view: PlantView, action: Any, again: Callable[[], object] | None = None) -> Move:
+    """Take one step of a simulator's backup layer.
+
+    Args:
+        again: Puts the simulator back, after a reset, into the state before this step. An end that a
+            count of steps has brought about is then no end, and a recovery can outlast it.
+    """
+    result = view.step(action)
+    state = view.state()
+    crashed, ended = view.crashed(state, result), has_ended(result)
+    if again is None or not ended or crashed or view.finished(result):
+        return Move(state, crashed, ended)
+    again()
+    return move(view, action)
 
 
 class Attempt:
@@ -99,34 +125,25 @@ class Attempt:
 
 
 def run_backup(
-    system: System,
-    plant: gym.Env,
+    view: PlantView,
     state: np.ndarray,
     *,
-    last_finite: np.ndarray | None = None,
+    enter: Callable[[np.ndarray], object] | None = None,
     may_release: Callable[[np.ndarray], bool] | None = None,
-    on_step: Callable[[BackupStep], Any] | None = None,
-    view: PlantView | None = None,
 ) -> Recovery:
-    """Run the backup on a simulated `plant`, which is in `state`.
+    """Run the backup on a simulated plant, which is in `state`. An end with no crash is a success.
 
     Args:
-        last_finite: As for `Attempt`.
+        enter: Resets the plant into a state, for `move`.
         may_release: Keeps the backup in control, after it has recovered, until this holds too.
-        on_step: Called after every step.
-        view: The plant's view, if there is one already.
     """
-    view, attempt = view or PlantView(system, plant), Attempt(system, state, last_finite)
-    observation, info = None, dict[str, Any]()
+    attempt, ended = Attempt(view.system, state), False
+    again = enter and (lambda: enter(attempt.states[-1]))
     while not attempt.out_of_time and (action := attempt.action()) is not None:
-        result = observation, reward, _, _, info = plant.step(action)
-        state, finished = view.state(), view.finished(result)
-        attempt.arrive(state, view.crashed(state, result), finished)
-        if on_step is not None:
-            step = len(attempt.states) - 1
-            on_step(BackupStep(step, state.copy(), action, observation, float(reward), info))
-        if attempt.outcome == CRASHED or finished:
+        state, crashed, ended = move(view, action, again)
+        if ended and not crashed:
+            return Recovery(RECOVERED, np.array(attempt.states), True)
+        attempt.arrive(state, crashed)
+        if crashed or (attempt.settled and (may_release is None or may_release(state))):
             break
-        if attempt.settled and (may_release is None or may_release(state)):
-            break
-    return Recovery(attempt.outcome, np.array(attempt.states), observation, info)
+    return Recovery(attempt.outcome, np.array(attempt.states), ended)

@@ -4,9 +4,11 @@ import contextlib
 import dataclasses
 from collections.abc import Iterator
 
+import gymnasium as gym
 import numpy as np
 
 from safe_shield.access import find_state, observed_state, restore_state
+from safe_shield.engine import is_mujoco, longer_readers
 from safe_shield.errors import BadSystemError, is_finite, warn
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.hidden_state import Player, hidden_state, worst_entry
@@ -16,6 +18,7 @@ from safe_shield.simulation.simulator import stepped_simulator
 from safe_shield.system import System
 
 TRIES = 8
+MOST_ENTRIES = 4096  # Of a state, or of its features. A fit keeps some hundred thousand states.
 HIDDEN = "The state does not replay"
 
 
@@ -54,6 +57,8 @@ def with_access(system: System, horizon: int) -> tuple[System, list[str]]:
                 if own_setter or system.simulator is not None:
                     raise
                 notes.append(f"The state cannot be set ({' '.join(str(error).split('. ')[0].split())}).")
+            if longer := _with_longer_state(system, session.env, horizon):
+                return longer[0], [*notes[:-1], longer[1]]
     system, cause = dataclasses.replace(system, set_state=None), notes[-1] if notes else ""
     if system.simulator is not None or system.sample_states is not None:
         raise BadSystemError(
@@ -68,6 +73,31 @@ def with_access(system: System, horizon: int) -> tuple[System, list[str]]:
     if "does not replay" in cause:
         warn(f"{cause} {notes[-1]}")
     return system, notes
+
+
+def _with_longer_state(system: System, env: gym.Env, horizon: int) -> tuple[System, str] | None:
+    """Return a MuJoCo system with more of the engine's state, and a note, if it then replays."""
+    usual = (system.get_state, system.set_state, system.sample_states) == (
+        find_state,
+        restore_state,
+        None,
+    )
+    if not (usual and is_mujoco(env.unwrapped)):
+        return None
+    for added, reader in longer_readers(env.unwrapped).items():
+        longer = dataclasses.replace(system, get_state=reader)
+        with contextlib.suppress(Exception), open_session(longer, system.make_env, 0) as session:
+            for function in filter(
+                None, (system.controller, system.recovered, system.failed, system.features)
+            ):
+                function(reader(session.env))  # It may insist on the usual length.
+            _check_setting(session, span := _check_reading(session))
+            if not hidden_state(session, horizon, span):
+                return (
+                    longer,
+                    f"The env depends on more of MuJoCo's state, so the state ends with {added}.",
+                )
+    return None
 
 
 def _shows_state(system: System) -> bool:
@@ -86,6 +116,11 @@ def _check_reading(session: Session) -> np.ndarray:
         for _ in range(TRIES):
             session.env.reset()
             states.append(start := simulator.view.state())
+            if start.size > MOST_ENTRIES:
+                raise BadSystemError(
+                    f"the state has {start.size:,} entries, and the limit is {MOST_ENTRIES:,}. Give "
+                    "get_state, for the numbers that the dynamics depend on, in place of a picture"
+                )
             if not start.size or not is_finite(start):
                 raise BadSystemError(f"get_state must return finite numbers, got {start}")
             for action in draw_actions(session.env.action_space, session.rng, 12):

@@ -12,7 +12,9 @@ from safe_shield.errors import is_finite
 from safe_shield.protocols import Recoveries, Simulator
 from safe_shield.simulation.noise import seed_global
 from safe_shield.simulation.recovery import CRASHED, Attempt, run_backup
-from safe_shield.system import PlantView, System
+from safe_shield.system import System
+from safe_shield.taps import overheard
+from safe_shield.view import PlantView, has_ended
 
 
 class EnvSimulator:
@@ -20,12 +22,15 @@ class EnvSimulator:
 
     Attributes:
         blow_ups: Runs in which the simulator gave up or returned NaN, each of which was a crash.
+        renew: `enter`, if that takes any state.
     """
 
     def __init__(self, system: System, env: gym.Env) -> None:
         self.system, self.env, self.blow_ups = system, env, 0
         self.plant = find_layer(env, system.backup_layer)
         self.view = PlantView(system, self.plant)
+        self.renew = self.enter if system.set_state else None
+        self._over = False  # Whether the way to the last place has ended the env's episode.
 
     def enter(self, place: Any) -> np.ndarray:
         """Put the env into a state, and return that."""
@@ -37,12 +42,15 @@ class EnvSimulator:
         runs, crashed, view = [], np.zeros(len(starts), dtype=bool), self.view
         for index, (start, sequence) in enumerate(zip(starts, actions, strict=True)):
             states, counted = [self.enter(start)], view.blow_ups
-            for action in sequence:
-                result = self.env.step(action)
-                states.append(view.state())
-                crashed[index] = view.crashed(states[-1], result) or not is_finite(states[-1])
-                if crashed[index] or result[2] or result[3]:
-                    break
+            with overheard(self.plant) as steps:
+                for action in sequence:
+                    result = self.env.step(action)
+                    states.append(view.state())
+                    crashed[index] = view.crashed(states[-1], result) or not is_finite(states[-1])
+                    if crashed[index] or result[2] or result[3]:
+                        break
+            if steps and has_ended(steps[-1][1]) and not crashed[index]:
+                states.pop()  # Neither an agent nor the backup may act there.
             if view.blow_ups > counted:  # The engine has jumped to its own start, which is no result.
                 states[-1] = np.full_like(states[-1], np.nan)
             self.blow_ups += not is_finite(states[-1])
@@ -55,8 +63,8 @@ class EnvSimulator:
         for index, place in enumerate(states):
             state, counted = self.enter(place), view.blow_ups
             trajectory = state[None]
-            if not self.system.has_failed(state, False):
-                outcomes[index], trajectory, *_ = run_backup(self.system, self.plant, state, view=view)
+            if not (self._over or self.system.has_failed(state, False)):
+                outcomes[index], trajectory, _ = run_backup(view, state, enter=self.renew)
             if view.blow_ups > counted or not is_finite(trajectory[-1]):
                 outcomes[index], trajectory, self.blow_ups = CRASHED, trajectory[:-1], self.blow_ups + 1
             steps[index] = len(trajectory) - 1
@@ -92,15 +100,17 @@ class ReplaySimulator(EnvSimulator):
             seed_global(place.origin)
             self.env.reset(seed=place.origin)
             state = self.view.state()
-        if place.actions is not None:
-            for action in place.actions[: place.steps]:
-                self.env.step(action)
-            return self.view.state()
-        attempt = Attempt(self.system, state)
-        for _ in range(place.steps):
-            self.plant.step(attempt.action())
-            attempt.show(state := self.view.state())
-        return state
+        with overheard(self.plant) as steps:
+            if place.actions is not None:
+                for action in place.actions[: place.steps]:
+                    self.env.step(action)
+            else:
+                attempt = Attempt(self.system, state)
+                for _ in range(place.steps):
+                    self.view.step(attempt.action())
+                    attempt.show(self.view.state())
+        self._over = bool(steps) and has_ended(steps[-1][1])  # Only a crash leaves such a place.
+        return self.view.state()
 
 
 def places_along(start: Any, actions: Any, run: np.ndarray) -> np.ndarray:

@@ -59,7 +59,7 @@ class Monitor:
         """Have the next step checked, against the look-ahead's prediction if it has made one."""
         self._expected, self.due = expected, 0
 
-    def alarmed(self, predictor: Predictor, trail: Trail, until: float) -> bool:
+    def alarmed(self, predictor: Predictor, trail: Trail) -> bool:
         """Compare the trail's last step with the twin's, and tell whether the plant has changed."""
         estimate, expected, self._expected = predictor.estimate, self._expected, None
         (before, real), lead = trail.states[-2:], estimate.model.lead
@@ -69,16 +69,16 @@ class Monitor:
             return False
         if expected is None:
             commands = np.array(trail.commands(predictor, lead + 1))
-            expected = predictor.fly(before, commands, 0, until)[1][-1]
+            expected = predictor.fly(before, commands, 0, math.inf)[1][-1]  # Whatever the deadline.
         run = _extend_runs(self._runs, np.array([before, real, expected]), estimate.limits)
         self.due = 0 if run or trail.age < lead + ALARM_STEPS else trail.age + _CHECK_EVERY
         self._matched *= run < ALARM_STEPS
         return run >= ALARM_STEPS
 
-    def pardons(self, predictor: Predictor, trail: Trail, until: float) -> bool:
+    def pardons(self, predictor: Predictor, trail: Trail) -> bool:
         """Check a step after an alarm, and tell whether so many have matched that it was a false one."""
         before, (*_, low, high) = trail.states[-2], predictor.estimate.limits
-        if not self.alarmed(predictor, trail, until):
+        if not self.alarmed(predictor, trail):
             self._matched += bool(((low <= before) & (before <= high)).all())  # No other step can alarm.
         pardoned = self._matched >= _PROBATION * (1 + self._pardons)
         self._pardons += pardoned

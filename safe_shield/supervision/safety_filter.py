@@ -101,7 +101,7 @@ def judge(
     predictor: Predictor,
     state: np.ndarray,
     commands: np.ndarray,
-    is_open: bool,
+    resuming: bool,
     steps: int,
     until: float,
     costly: bool = False,
@@ -110,12 +110,14 @@ def judge(
     """Judge the last of `commands`. The others came before `state`.
 
     Args:
-        is_open: Whether the map alone would let the agent act.
+        resuming: Whether the episode goes on after recoveries, so that the map keeps its reserve.
         steps, until: The most steps of the backup's, and the `time.perf_counter()` at which to stop.
         costly: Whether rollouts are, so that a screen learns from them how they really end.
         audit: Fly a whole rollout even in a clear case, so that the map hears of its own mistakes.
     """
     estimate, levels = predictor.estimate, rules.levels
+    reserve = rules.resume_threshold if resuming else 0.0
+    is_open = rules.score(state) > max(levels.threshold, reserve)
     try:
         outcome, (*_, expected) = predictor.fly(state, commands, 0, until)
     except OutOfTime:
@@ -151,4 +153,6 @@ def judge(
         pass
     # The predicted step, with the margin, can only add to what the map allows by itself.
     beyond = late + motion * (len(held) - len(commands) + 1)
-    return Verdict(is_open or min(ahead, rules.score(beyond)) > levels.step_threshold, False, expected)
+    return Verdict(
+        is_open or min(ahead, rules.score(beyond)) > max(levels.step_threshold, reserve), False, expected
+    )

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_shield.beliefs.dsaf import VOUCHED_STATES
+from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event
 from safe_shield.core.rules import Rules
 from safe_shield.core.screen import Rollout
@@ -20,9 +21,9 @@ from safe_shield.supervision import safety_filter
 from safe_shield.supervision.monitor import ALARM_STEPS, Monitor
 from safe_shield.supervision.trail import Applied, Trail, kept
 from safe_shield.system import System
-from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.predictor import Predictor
 from safe_shield.twin.twin import CHANGED
+from safe_shield.view import within
 
 _PATIENCE = 20  # Hand-overs in a row before a first step, or with no look-ahead, that earn a warning.
 _STRETCH = 100  # Steps after which the twin gets them, even in the middle of an episode.
@@ -93,7 +94,8 @@ class Supervisor:
         look_ahead: Once the twin is trusted, veto an action only if the backup could not recover
             after it. Until then the rule stays Γ_d ≤ p_t.
         deadline: Seconds that a decision may take. When they are spent the map decides, so that it
-            overruns by one call of the simulator. A rare decision takes about 1 ms more.
+            overruns by one call of the simulator. The check for a changed plant is made in any case.
+            A rare decision takes about 1 ms more.
         driver: For the wrapper, whose agent's actions arrive in the backup's units.
 
     Attributes:
@@ -160,6 +162,7 @@ class Supervisor:
         if not self._driven:
             shield.wake()  # Starts its threads.
         self._shield, self._monitor = shield, Monitor(shield.state_size)
+        self._watch = CrashWatch()  # For the events that the shield does not get.
         with shield.lock:
             self._recovery_steps = shield.feedback.longest_of_last(5)
         self._plan = None
@@ -222,7 +225,7 @@ class Supervisor:
             return Decision(action, False, self.safety, recovery)
         if (rescue := self.backup_action()) is None:
             raise BadSystemError("no state since reset() has been finite, so the backup cannot steer")
-        return Decision(rescue, True, self.safety, recovery)
+        return Decision(within(self._shield.identity.limits, rescue), True, self.safety, recovery)
 
     def wait(self) -> None:
         """Block until the shield has learned from all steps so far. It can take seconds."""
@@ -295,7 +298,8 @@ class Supervisor:
     def review(self) -> bool:
         """Hand over if the state alone calls for it. Tell whether the agent is still in control."""
         # With a look-ahead the action decides, unless the state is unknown.
-        limit = 0.0 if self._look_ahead and self._predictor else self._threshold
+        overruled = self._rules.levels.overruled or self._watch.alarmed
+        limit = 0.0 if self._look_ahead and self._predictor and not overruled else self._threshold
         if self.phase is Phase.AGENT and self.safety <= limit:
             self._hand_over()
         return self.phase is Phase.AGENT
@@ -329,6 +333,14 @@ class Supervisor:
         """End a recovery that cannot go on, as a timeout."""
         return self._end(Phase.LOST) if self.recovering else ""
 
+    def cut_short(self) -> str:
+        """End a recovery with the plant's episode. Unless it had succeeded, it has no outcome."""
+        if self._attempt.outcome == RECOVERED:
+            return self._end(Phase.HOLDING)
+        self._send_steps()
+        self.phase = Phase.LOST
+        return ""
+
     def report_crash(self) -> None:
         """Count a crash under the agent. The backup steers what is left, but that is no recovery."""
         if self.phase is Phase.AGENT:
@@ -348,7 +360,8 @@ class Supervisor:
 
     @property
     def _threshold(self) -> float:
-        return self._rules.resume_threshold if self._resuming else self._rules.levels.threshold
+        reserved = self._resuming or self._watch.alarmed
+        return self._rules.resume_threshold if reserved else self._rules.levels.threshold
 
     def _assess(self, state: np.ndarray) -> bool:
         """Score a state by the shield as it is now, and tell whether `failed` holds there."""
@@ -371,13 +384,20 @@ class Supervisor:
             past = self._trail.commands(predictor, predictor.estimate.model.lead)
             commands = np.array([*past, predictor.command(action, self._driven)])
             steps = safety_filter.affordable_steps(predictor, self._deadline, self._recovery_steps)
-            is_open = self.safety > self._threshold
             self._asked += 1
             costly = safety_filter.is_costly(predictor, self._recovery_steps)
             teaches = self.adapt and steps > 0 and costly
             audit = teaches and self._asked % _AUDIT_EVERY == 0
             verdict = safety_filter.judge(
-                self._rules, predictor, self._state, commands, is_open, steps, self._until, costly, audit
+                self._rules,
+                predictor,
+                self._state,
+                commands,
+                self._resuming,
+                steps,
+                self._until,
+                costly,
+                audit,
             )
             if teaches and verdict.rescue is not None:
                 self._labels.append(
@@ -494,10 +514,8 @@ class Supervisor:
         doubted = offered.predictor if unanswered else None
         try:
             due = self._predictor if trail.age >= monitor.due else None
-            alarmed = due is not None and monitor.alarmed(due, trail, self._until)
-            pardoned = doubted is not None and monitor.pardons(doubted, trail, self._until)
-        except OutOfTime:
-            return
+            alarmed = due is not None and monitor.alarmed(due, trail)
+            pardoned = doubted is not None and monitor.pardons(doubted, trail)
         except Exception as error:
             self._go_without_twin(changed=False)
             self._driver.warn(f"the twin's simulator failed ({error!r}); the map decides this episode")
@@ -528,6 +546,10 @@ class Supervisor:
     def _send(self, event: Event) -> None:
         if self.adapt:
             self._driver.send(event)
+        elif (report := self._shield.report) and (
+            message := self._watch.hear(event, report.upper_bound)
+        ):
+            self._driver.warn(message)
 
     def _make_way(self) -> None:
         """Lend the interpreter to the background, which a loop that never sleeps would starve."""

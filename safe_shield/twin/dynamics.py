@@ -14,11 +14,12 @@ from safe_shield.access import find_layer
 from safe_shield.background import yield_to_caller
 from safe_shield.errors import is_finite
 from safe_shield.simulation.recovery import CRASHED, RECOVERED, Attempt
-from safe_shield.system import PlantView, System
+from safe_shield.system import System
 from safe_shield.twin.commands import Codec
 from safe_shield.twin.model import Model, actuate, correct
 from safe_shield.twin.physics import build
-from safe_shield.twin.quiet import QuietGenerator
+from safe_shield.twin.quiet import quiet_like
+from safe_shield.view import PlantView, has_ended
 
 
 class OutOfTime(Exception):
@@ -64,7 +65,8 @@ class EnvDynamics:
         self.noisy = False
         self.enough: Callable[[np.ndarray], bool] | None = None
         self._set_state: Any = system.set_state
-        self._noise = env.unwrapped.np_random = QuietGenerator()
+        core: Any = env.unwrapped
+        self._noise = core.np_random = quiet_like(core.np_random)
 
     def fly(
         self,
@@ -76,11 +78,7 @@ class EnvDynamics:
         glance: int = 0,
         disturbance: Any = (),
     ) -> tuple[int, np.ndarray]:
-        if self._ended:  # An env may remember that it has.
-            self._check_time()
-            self.env.reset()
-            self._ended = False
-        self._set_state(self.env.unwrapped, state.copy())
+        self._enter(state, self._ended)
         self._noise.restart(state)
         given, limit = len(commands), min(glance or math.inf, self.system.recovery_limit)
         line = np.empty((given + recover * int(limit), commands.shape[1]))
@@ -105,30 +103,39 @@ class EnvDynamics:
                 break
         return attempt.outcome, np.array(path + attempt.states[1:] if glance else path)
 
+    def _enter(self, state: np.ndarray, reset: bool) -> None:
+        if reset:  # An env may remember that it has ended.
+            self._check_time()
+            self.env.reset()
+            self._ended = False
+        self._set_state(self.env.unwrapped, state.copy())
+
     def _check_time(self) -> None:
         yield_to_caller()
         if time.perf_counter() >= self.until:
             raise OutOfTime
 
     def _step(
-        self, model: Model, state: np.ndarray, output: np.ndarray, push: Any
+        self, model: Model, state: np.ndarray, output: np.ndarray, push: Any, renews: bool = True
     ) -> tuple[np.ndarray, bool, bool]:
         self._check_time()
-        view = self._view
         if not self.noisy:
             self._noise.begin()
         try:
-            result = view.plant.step(self._codec.decode(output))
+            result = self._view.step(self._codec.decode(output))
         finally:
             self._noise.end()
-        reached = view.state()
+        reached = self._view.state()
         if len(model.residual) or len(push):
             correct(model.residual, state, output, reached)
             reached += sum(push)
             self._set_state(self.env.unwrapped, reached.copy())
-        crashed = view.crashed(reached, result) or not is_finite(reached)
-        self._ended |= crashed or result[2] or result[3]
-        return reached, crashed, view.finished(result)
+        crashed = self._view.crashed(reached, result) or not is_finite(reached)
+        self._ended = crashed or has_ended(result)
+        if self._ended and renews and not (crashed or self._view.finished(result)):
+            self._enter(state, True)  # As `move` does: a count of steps may have ended it.
+            return self._step(model, state, output, push, renews=False)
+        return reached, crashed, self._ended and not crashed
 
 
 class OpenSimulator:

@@ -18,9 +18,11 @@ from safe_shield.twin.model import (
     difference,
     spread,
 )
+from safe_shield.twin.physics import WEIGHTS, weighed_by
 from safe_shield.twin.residual import fit_residual
 from safe_shield.twin.simulators import Simulators
 
+_MOST_ERRORS = 100_000
 _GAINS, _SHARES = (0.3, 2.0), (0.4, 2.5)
 _WORTH = 0.08  # By which gains or a residual must lower the held-out error's mean logarithm.
 _WORTH_LIMIT = 3.0  # As much as one window whose error falls to a fifth.
@@ -33,6 +35,8 @@ def identify(simulators: Simulators, windows: Sequence[Window], start: Model | N
     most = 2 ** int(np.clip(np.log2(0.02 / (WINDOW * simulators.step_seconds)), 4, 8))
     taught, held_out = ([each for each in windows if each.held_out == kind] for kind in (False, True))
     taught = taught or held_out
+    # Least squares keeps several copies of a matrix with a row for each of these numbers.
+    taught = taught[:: -(-len(taught) * WINDOW * len(simulators.scale) // _MOST_ERRORS)]
     search = _Search(simulators, taught[:: -(-len(taught) // most)], held_out[-most:], windows)
     model = search.run(start or simulators.nominal)
     if len(taught) <= most or not held_out or len(model.residual) or search.is_exact(model):
@@ -98,15 +102,31 @@ class _Search:
     def _physical(self, start: Model) -> Model:
         """Fit all the engine's own numbers, and keep the fewest that predict as well."""
         nominal, shares = self.simulators.nominal, dict.fromkeys(self.simulators.undeclared, 1.0)
-        full = self.tune(dataclasses.replace(nominal, physics=shares | start.physics), {"physics"})
+        shares |= weighed_by(start.physics, WEIGHTS[0])
+        full = self.tune(dataclasses.replace(nominal, physics=shares), {"physics"})
+        for weight in WEIGHTS[1:]:
+            if not self.is_exact(full):
+                full = self._reweighed(full, weight)
         if not self.is_exact(full):
             full = self._better(self.tune(full, self.usual | {"physics"}), full)
-        ranked = sorted(full.physics.items(), key=lambda item: -abs(np.log(item[1])))
         for count in (1, 2, 4):
-            few = self.tune(dataclasses.replace(full, physics=dict(ranked[:count])), {"physics"})
+            few = self._with_largest(full, count)
             if self._better(full, few) is few:
                 return few
         return full
+
+    def _with_largest(self, model: Model, count: int) -> Model:
+        ranked = sorted(model.physics.items(), key=lambda item: -abs(np.log(item[1])))
+        return self.tune(dataclasses.replace(model, physics=dict(ranked[:count])), {"physics"})
+
+    def _reweighed(self, full: Model, weight: str) -> Model:
+        """Return the model with its bodies heavier in another way, if that predicts better."""
+        other = dataclasses.replace(full, physics=weighed_by(full.physics, weight))
+        few = self._with_largest(other, 4)  # A cheap first look.
+        if self._better(full, few) is full:
+            return full
+        shares = dict.fromkeys(other.physics, 1.0) | few.physics
+        return self._better(self.tune(dataclasses.replace(few, physics=shares), {"physics"}), full)
 
     def _corrected(self, best: Model, free: set[str]) -> Model:
         """Add an exponent, gains and a residual, each if it is worth it."""

@@ -8,19 +8,22 @@ from typing import Any
 
 import numpy as np
 
+from safe_shield.simulation.noise import rewind, state_of
+
 _MOST_DRAWS = 1000  # In one step. An env that draws until it likes the result then gets real numbers.
 
 
-class QuietGenerator(np.random.Generator):
+class _Quiet:
     """Between `begin` and `end`, uniform and normal draws give their mean. Others stay random."""
 
     def __init__(self) -> None:
-        super().__init__(bits := np.random.PCG64(0))
-        self._bits, self._first, self._left = bits, bits.state, 0
+        self._noisy: Any = super()  # The kind of generator that it is mixed with.
+        self._noisy.__init__(bits := np.random.PCG64(0))
+        self._bits, self._first, self._left = bits, state_of(self), 0
 
     def restart(self, state: np.ndarray) -> None:
         """Let one state always meet the same draws, or else no two models could be compared on it."""
-        self._bits.state = self._first
+        rewind(self, self._first)
         self._bits.advance(zlib.crc32(state.tobytes()) << 32)
 
     def begin(self) -> None:
@@ -39,13 +42,27 @@ class QuietGenerator(np.random.Generator):
         return drawn
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        return self._mean(super().uniform(low, high, size), np.add(low, high) / 2)
+        return self._mean(self._noisy.uniform(low, high, size), np.add(low, high) / 2)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:
-        return self._mean(super().normal(loc, scale, size), loc)
+        return self._mean(self._noisy.normal(loc, scale, size), loc)
 
     def random(self, *arguments: Any, **keywords: Any) -> Any:
-        return self._mean(super().random(*arguments, **keywords), 0.5)
+        return self._mean(self._noisy.random(*arguments, **keywords), 0.5)
 
     def standard_normal(self, *arguments: Any, **keywords: Any) -> Any:
-        return self._mean(super().standard_normal(*arguments, **keywords), 0.0)
+        return self._mean(self._noisy.standard_normal(*arguments, **keywords), 0.0)
+
+
+class QuietGenerator(_Quiet, np.random.Generator):
+    pass
+
+
+class QuietRandomState(_Quiet, np.random.RandomState):
+    def random_sample(self, size: Any = None) -> Any:  # `rand` and `random` call it.
+        return self._mean(self._noisy.random_sample(size), 0.5)
+
+
+def quiet_like(generator: Any) -> QuietGenerator | QuietRandomState:
+    """Return a quiet generator with the methods of an env's own."""
+    return QuietRandomState() if isinstance(generator, np.random.RandomState) else QuietGenerator()

@@ -9,6 +9,7 @@ import numpy as np
 from safe_shield.background import yield_to_caller
 
 _MOST_TERMS = 8
+_FEW_INPUTS, _LIKELIEST = 70, 24  # The number of products goes with the square of that of the factors.
 
 
 def fit_residual(inputs: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> np.ndarray:
@@ -17,16 +18,31 @@ def fit_residual(inputs: np.ndarray, errors: np.ndarray, floor: np.ndarray) -> n
     Args:
         floor: For each entry, an error too small to explain.
     """
-    count = inputs.shape[1]
-    first, second = np.mgrid[1:count, 1:count].reshape(2, -1)
-    terms = np.column_stack([inputs, inputs[:, first] * np.abs(inputs[:, second])])
-    weights = np.column_stack(
-        [_select(terms, count, *entry) for entry in zip(errors.T, floor, strict=True)]
-    )
+    count, size = inputs.shape[1], errors.shape[1]
     low, high = inputs.min(axis=0), inputs.max(axis=0)
     room = (high - low) / 2  # Beyond that, the correction stops growing.
-    heads = np.vstack([np.column_stack([low - room, high + room]), np.column_stack([first, second])])
-    return np.hstack([heads, weights])[(np.arange(len(heads)) < count) | weights.any(axis=1)]
+    linear = np.column_stack([low - room, high + room, np.zeros((count, size))])
+    products: dict[tuple[int, int], np.ndarray] = {}
+    for entry, error in enumerate(errors.T):
+        if np.quantile(np.abs(error), 0.9) <= floor[entry]:
+            continue
+        factors = _factors(inputs, error, [count - 2 * size + entry, count - size + entry])
+        first, second = np.repeat(factors, len(factors)), np.tile(factors, len(factors))
+        terms = np.column_stack([inputs, inputs[:, first] * np.abs(inputs[:, second])])
+        linear[:, 2 + entry], weights = np.split(_select(terms, count, error, floor[entry]), [count])
+        for at in np.flatnonzero(weights):
+            pair = int(first[at]), int(second[at])
+            products.setdefault(pair, np.append(pair, np.zeros(size)))[2 + entry] = weights[at]
+    return np.vstack([linear, *(products[pair] for pair in sorted(products))])
+
+
+def _factors(inputs: np.ndarray, error: np.ndarray, own: list[int]) -> np.ndarray:
+    """Return the inputs whose products are tried. Of many: the `own`, and those like the error."""
+    if inputs.shape[1] <= _FEW_INPUTS:
+        return np.arange(1, inputs.shape[1])
+    shapes = np.stack([inputs, inputs * np.abs(inputs)])[..., 1:]
+    likeness = np.abs(error @ shapes) / np.maximum(np.linalg.norm(shapes, axis=1), 1e-300)
+    return np.union1d(own, 1 + np.argsort(-likeness.max(axis=0), kind="stable")[:_LIKELIEST])
 
 
 def _select(terms: np.ndarray, linear: int, target: np.ndarray, floor: float) -> np.ndarray:

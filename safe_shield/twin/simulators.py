@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from safe_shield.access import find_layer
+from safe_shield.access import episode_limit, find_layer
 from safe_shield.background import yield_to_caller
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.recovery import Attempt
@@ -45,7 +45,7 @@ class Simulators:
             env.reset()
             starts.append(system.read_state(find_layer(env, system.backup_layer)))
         self.starts, self.translator = np.array(starts), Translator(system, env)
-        self.codec, self.longest_episode = self.translator.codec, env.spec and env.spec.max_episode_steps
+        self.codec, self.longest_episode = self.translator.codec, episode_limit(env)
         self.nominal, own = Model(parameters, np.ones(self.codec.size)), self._own.stepped.system
         self._opened_for = self.nominal
         calm = np.array([self.codec.encode(Attempt(own, x).action()) for x in starts])

@@ -6,8 +6,8 @@ from typing import Any
 
 from safe_shield.simulation.recovery import BackupStep
 from safe_shield.supervision.supervisor import Supervisor
-from safe_shield.system import PlantView
 from safe_shield.taps import Tap
+from safe_shield.view import PlantView, has_ended, within
 from safe_shield.wrappers.filming import show_backup
 from safe_shield.wrappers.interrupts import Uninterrupted
 
@@ -18,8 +18,8 @@ class Rescue:
 
     Attributes:
         cost: The plant's own, over all the steps.
-        terminated, truncated: Whether the plant ended its episode in any of them.
-        info: Of the step that ended it, or else of the last.
+        terminated, truncated: Whether the plant ended its episode, and with it the recovery.
+        info: Of the last step.
         error: What a hook raised, or a first Ctrl-C, to be raised once the agent's step is whole.
     """
 
@@ -67,16 +67,18 @@ def _take_step(supervisor: Supervisor, view: PlantView, plant: Tap, rescue: Resc
     if (action := supervisor.backup_action()) is None:
         rescue.outcome = supervisor.give_up()
         return None
+    action = within(view.limits, action)
     result = observation, reward, terminated, truncated, info = plant.forward(action)
     state = view.state()
     rescue.steps += 1
     rescue.cost += float(info.get("cost", 0.0))
-    if not (rescue.terminated or rescue.truncated):
-        rescue.info = dict(info)
-    rescue.terminated |= bool(terminated)
-    rescue.truncated |= bool(truncated)
+    rescue.info, rescue.terminated, rescue.truncated = dict(info), bool(terminated), bool(truncated)
+    crashed, finished = view.reports_crash(result), view.finished(result)
     supervisor.start_clock()
-    rescue.outcome = supervisor.observe(state, view.reports_crash(result), view.finished(result))
+    if has_ended(result) and not (crashed or finished or view.system.has_failed(state, False)):
+        rescue.outcome = supervisor.cut_short()  # The state may be the next episode's start.
+    else:
+        rescue.outcome = supervisor.observe(state, crashed, finished)
     return BackupStep(rescue.steps, state.copy(), action, observation, float(reward), info)
 
 

@@ -13,8 +13,8 @@ from safe_shield.errors import is_finite, require_choice, require_number
 from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import BackupStep
 from safe_shield.supervision.supervisor import Driver, Supervisor
-from safe_shield.system import PlantView
 from safe_shield.taps import Step
+from safe_shield.view import PlantView, has_ended
 from safe_shield.wrappers.filming import Cameras, show_backup
 from safe_shield.wrappers.layers import (
     check_penalty,
@@ -56,8 +56,9 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Hands control to the backup as soon as the state's Γ_d is at or below the shield's threshold.
 
     The whole recovery happens inside one `step`. It ends when the backup has recovered, crashed or
-    timed out. If the start state is already closed, or the action is not finite, the action is
-    never applied. The wrapper reads the env's state, and never sets it. The twin learns in `reset`.
+    timed out, or when the plant ends its own episode. If the start state is already closed, or the
+    action is not finite, the action is never applied. The wrapper reads the env's state, and never sets
+    it. The twin learns in `reset`.
 
     Every step's `info` gains `safety` (Γ_d of the state that the agent's step reached),
     `intervened`, `vetoed` (the agent's action was not applied), `recovery` ("", "recovered",
@@ -268,11 +269,12 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             return self._veto(turn)
         result = plant.forward(action)
         supervisor.start_clock()
-        supervisor.observe(state := view.state(), view.reports_crash(result))
+        state, ended = view.state(), has_ended(result)
+        supervisor.observe(state, view.reports_crash(result) or (result[2] and not is_finite(state)))
         turn.applied, turn.safety = True, supervisor.safety
         if supervisor.crashed:
             turn.over = True
-        elif not (result[2] and is_finite(state)) and not supervisor.review():
+        elif not ended and not supervisor.review():
             # To end the episode, the wrappers first finish this step on the plant as it is now.
             turn.over = not self._resumes
             return self._resume(turn, result) if self._resumes else result
@@ -298,8 +300,9 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         """Recover, and show the agent where that has left the plant."""
         _, reward, terminated, truncated, info = self._recover(turn, result)
         rescue = turn.rescues[-1]
-        turn.over = self._supervisor.backup_in_control
-        if rescue.terminated or rescue.truncated:
+        ended = rescue.terminated or rescue.truncated
+        turn.over = self._supervisor.crashed if ended else self._supervisor.backup_in_control
+        if ended:
             info |= {key: value for key, value in rescue.info.items() if key != "cost"}
         ends = terminated or rescue.terminated
         return self._plant.observation, reward, ends, (truncated or rescue.truncated) and not ends, info

@@ -18,7 +18,7 @@ def steps_to_pardon(monitor, position, error=0.0):
     for step in range(1, 1001):
         trail.add(Applied(0, False, True), state)
         monitor.check_next(expected=state + error)
-        if monitor.pardons(TWIN, trail, np.inf):
+        if monitor.pardons(TWIN, trail):
             return step
     return None
 

@@ -1,0 +1,120 @@
+"""How a simulator's episodes end: which layer ends them, and which endings are the task's goal."""
+
+import dataclasses
+import time
+
+import numpy as np
+
+from safe_shield.errors import BadSystemError, warn
+from safe_shield.found import FoundCrash, claims_success
+from safe_shield.policies.policy import Policy
+from safe_shield.simulation.agent_runs import fly_agent
+from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.plants import Session
+from safe_shield.simulation.simulator import stepped_simulator
+from safe_shield.system import System
+from safe_shield.taps import Step, overheard
+from safe_shield.view import PlantView, has_ended
+
+_FEWEST, _MOST, _SECONDS = 8, 100, 2.0  # Random episodes. A slow simulator gets fewer.
+_AGENTS = 10  # Episodes of an agent's.
+
+
+@dataclasses.dataclass
+class _Rewards:
+    """What the backup's layer paid. A test of a crash gets those rewards, and not the wrappers'."""
+
+    ordinary: list[float] = dataclasses.field(default_factory=list)
+    endings: list[float] = dataclasses.field(default_factory=list)
+    claimed: bool = False
+
+    def add(self, steps: list[tuple[object, Step]]) -> None:
+        for _, (_, reward, terminated, _, info) in steps:
+            (self.endings if terminated else self.ordinary).append(float(reward))
+            self.claimed |= bool(terminated) and claims_success(info)
+
+
+def _require_one_end(view: PlantView, inner: list[tuple[object, Step]], outer: Step) -> bool:
+    """Refuse a step that ends the episode for only the agent or the backup. Tell whether it is over."""
+    state = view.state()
+    if any(view.crashed(state, result) for _, result in inner):
+        return True
+    if outer[2] and view.system.any_ending_fails:
+        raise BadSystemError(
+            "a wrapper terminates the episodes, but the backup acts beneath it and would never "
+            "see a crash; pass failed, or name that wrapper as backup_layer"
+        )
+    if inner and has_ended(inner[-1][1]) and not has_ended(outer):
+        raise BadSystemError(
+            "a wrapper goes on after the env inside it has ended its episode, but the backup acts "
+            "beneath it and would stop there; name that wrapper as backup_layer"
+        )
+    return has_ended(outer)
+
+
+def check_endings(session: Session, horizon: int) -> _Rewards:
+    """Check on random episodes that the agent and the backup see the same ends."""
+    env, view = session.env, stepped_simulator(session.system, session.env).view
+    rewards, until = _Rewards(), time.perf_counter() + _SECONDS * view.system.any_ending_fails
+    for episode in range(_MOST):
+        if episode >= _FEWEST and time.perf_counter() > until:
+            break
+        env.reset()
+        for action in draw_actions(env.action_space, session.rng, horizon):
+            with overheard(view.plant) as inner:
+                outer = env.step(action)
+            rewards.add(inner)
+            if _require_one_end(view, inner, outer):
+                break
+    return rewards
+
+
+def with_goal(system: System, rewards: _Rewards) -> tuple[System, list[str]]:
+    """Give a system a test of a crash, and a note, if random episodes show a goal."""
+    if not (system.any_ending_fails and rewards.ordinary):
+        return system, []
+    best = max(rewards.ordinary)
+    bar = best + abs(best) / 2 + np.std(rewards.ordinary)
+    bonuses = [reward for reward in rewards.endings if reward > bar]
+    if rewards.claimed:
+        level, sign = np.inf, "info['is_success'] or info['success'] is true"
+    elif best < 0 and min(rewards.ordinary) == best:  # All that an agent can do is to end it sooner.
+        level, sign = best * (1 + 1e-6), "every step costs the same, and they cost no more"
+    elif bonuses:
+        level, sign = (bar + min(bonuses)) / 2, "their reward is far higher than any other step's"
+    else:
+        return system, []
+    note = (
+        f"Some terminations look like a success, since {sign}. They do not count as crashes. If that is "
+        "wrong, say what a crash is, with failed or failed_step."
+    )
+    warn(note)
+    return dataclasses.replace(system, failed_step=FoundCrash(np.array([level]))), [note]
+
+
+def with_agents_goal(system: System, session: Session, policy: Policy) -> tuple[System, list[str]]:
+    """`with_goal`, for a goal that only an agent reaches: its episodes end on a sign of success."""
+    plant, agents, randoms = stepped_simulator(session.system, session.env).plant, _Rewards(), _Rewards()
+    for rewards, each in ((agents, policy), (randoms, None)):
+        for _ in range(_AGENTS):
+            with overheard(plant) as steps:
+                fly_agent(session, each)
+            rewards.add(steps)
+    if not agents.ordinary:
+        return system, []
+    # A fall at speed can earn a little more than other steps, and a success earns far more.
+    usual = max(np.quantile(agents.ordinary, 0.99), np.median(randoms.endings or randoms.ordinary))
+    bar = usual + abs(usual) + np.std(agents.ordinary)
+    bonuses = [reward for reward in agents.endings if reward > bar]
+    if agents.claimed:
+        level, sign = np.inf, "info['is_success'] or info['success']"
+    elif len(bonuses) >= _AGENTS / 2:
+        level = (bar + min(bonuses)) / 2
+        sign = f"a reward above {level:.3g}"
+    else:
+        return system, []
+    note = (
+        f"A termination with {sign} counts as a success, since the agent's episodes end so. If that is "
+        "wrong, give failed or failed_step."
+    )
+    return dataclasses.replace(system, failed_step=FoundCrash(np.array([level]))), [note]
