@@ -5,7 +5,7 @@ import functools
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import Rail, heavier, rail_system
+from support import Rail, edited, heavier, rail_system
 
 import safe_shield as ss
 from safe_shield.twin.memory import Stretch
@@ -39,6 +39,22 @@ def test_a_mujoco_twin_finds_a_mass_that_nobody_declared_and_is_then_exact(env_i
     masses = twin_system(system, twin.estimate).make_env().unwrapped.model.body_mass
     np.testing.assert_allclose(masses, real.unwrapped.model.body_mass, rtol=1e-4)
     assert twin.parameters == {}
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "found"),
+    [
+        ('name="thigh_geom"', 'name="thigh_geom" density="1200"', "thigh density × 1.2"),
+        ('gear="200.0"', 'gear="250.0"', "actuator 0 gear × 1.25"),
+    ],
+)
+def test_a_mujoco_twin_is_exact_for_a_model_that_was_compiled_with_other_numbers(
+    tmp_path, old, new, found
+):
+    real = edited("Hopper-v5", old, new, tmp_path)()
+    system = ss.System(functools.partial(gym.make, "Hopper-v5"), lambda _: np.zeros(3), np.any)
+    twin = studied(system, real, 6, 1.0)
+    assert twin.trusted and twin.estimate.hold == 1 and twin.describe() == found
 
 
 class Shaky(Rail):
