@@ -71,4 +71,5 @@ nav:
       - benchmarks/comparisons.md
       - benchmarks/speed.md
       - benchmarks/paper.md
+  - Upgrading: changelog.md
   - development.md
