@@ -1,5 +1,9 @@
+import io
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
+from matplotlib.backends.backend_agg import RendererAgg
 from support import HOVER, PUSH, run_episode, shielded_rail
 
 from safe_shield import plots
@@ -75,3 +79,32 @@ def test_a_narrow_strip_of_open_cells_is_enlarged(rail, columns, enlarged):
     rail.beliefs.fused = np.where(is_open[:, None], [1.0, 0, 0], [0, 1.0, 0])
     whole, *others, _ = plots.plot_safe_region(rail).axes
     assert whole.get_xlim() == (-30, 30) and [axes.get_xlim() for axes in others] == enlarged
+
+
+@pytest.mark.parametrize("name", [r"$\foo$", r"_a_b costs $1, or \$2 and $3"])
+def test_a_users_names_are_drawn_as_written(learned, monkeypatch, name):
+    def drawn(figure):
+        texts = []
+        monkeypatch.setattr(
+            RendererAgg,
+            "draw_text",
+            lambda _, gc, x, y, text, *a, ismath, **k: texts.append((text, ismath)),
+        )
+        figure.savefig(io.BytesIO(), dpi=20)
+        return sum(text.count(name) for text, ismath in texts if not ismath)
+
+    assert drawn(plots.plot_training({name: [[1, 2, 0], [2, 3, 1]]})) == 2
+    curves, ticks = {name: [{name: 1}, {name: 2}]}, {"xticks": [1], "xticklabels": [name]}
+    assert drawn(plots.plot_curves(curves, name, [name], title=name, **ticks)) == 5
+    assert drawn(plots.plot_shields({name: learned})) == 1
+    figure = plots.plot_slice({name: learned}, (2, 8), {name: HOVER}, labels=(name, name), resolution=4)
+    assert drawn(figure) == 4
+    twin = SimpleNamespace(
+        estimate=learned.twin.estimate,
+        problem="none",
+        trusted=True,
+        parameters={name: 1},
+        describe=lambda: name,
+    )
+    system = SimpleNamespace(parameters={name: (0, 1, 2)})
+    assert drawn(plots.plot_twin(SimpleNamespace(twin=twin, system=system, state_size=12))) == 2

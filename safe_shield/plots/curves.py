@@ -7,27 +7,28 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import EngFormatter
 
-from safe_shield.plots.style import COLOURS, MARKERS, panels
+from safe_shield.plots.style import COLOURS, MARKERS, as_written, named_legend, panels
 
 
 def plot_training(runs: Mapping[str, Sequence[Sequence[float]]]) -> Figure:
     """Draw returns and crashes. Each run lists (step, return, crashes so far) for its episodes."""
     figure, ((returns, crashes),) = panels(1, 2, 4.4, 3.2)
+    return_lines, crash_lines = {}, {}
     for index, (name, episodes) in enumerate(runs.items()):
         steps, rewards, totals = np.reshape(episodes, (-1, 3)).T
         if not len(steps):
             continue
-        style = {"color": COLOURS[index % len(COLOURS)], "label": name}
+        colour, total = COLOURS[index % len(COLOURS)], f"{name}: {totals[-1]:,.0f}"
         parts = np.split(np.arange(len(steps)), np.searchsorted(steps, np.linspace(0, steps[-1], 30)))
         means = [(steps[part].mean(), rewards[part].mean()) for part in parts if len(part) > 1]
-        returns.plot(*np.reshape(means, (-1, 2)).T, **style)
-        crashes.plot(steps, totals, **style | {"label": f"{name}: {totals[-1]:,.0f}"})
+        (return_lines[name],) = returns.plot(*np.reshape(means, (-1, 2)).T, color=colour, label=name)
+        (crash_lines[total],) = crashes.plot(steps, totals, color=colour, label=total)
     returns.set(title="Learning", xlabel="steps", ylabel="return of training episodes")
     crashes.set(title="Crashes in training", xlabel="steps", ylabel="crashes so far")
-    for axes in (returns, crashes):
+    for axes, lines in ((returns, return_lines), (crashes, crash_lines)):
         axes.xaxis.set_major_formatter(EngFormatter(sep=""))
         axes.grid(alpha=0.3)
-        axes.legend(frameon=False)
+        named_legend(axes, lines)
     return figure
 
 
@@ -51,9 +52,13 @@ def plot_curves(
                 "marker": MARKERS[index % len(MARKERS)],
             }
             axes.plot([p[x] for p in points], [p[y] for p in points], label=name, ms=4, **style)
-        axes.set(**{"xlabel": x.replace("_", " "), "ylabel": y.replace("_", " ")} | axes_settings)
+        axes.set(**{"xlabel": x, "ylabel": y} | axes_settings)
+        as_written(axes.title, axes.xaxis.label, axes.yaxis.label)
+        if "xticklabels" in axes_settings:
+            as_written(*axes.get_xticklabels())
+        if "yticklabels" in axes_settings:
+            as_written(*axes.get_yticklabels())
         axes.grid(alpha=0.3)
-    figure.legend(
-        *row[0].get_legend_handles_labels(), loc="outside lower center", ncols=3, frameon=False
-    )
+    lines = dict(zip(curves, row[0].lines, strict=True))
+    named_legend(figure, lines, loc="outside lower center", ncols=3)
     return figure

@@ -8,8 +8,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from matplotlib.patheffects import withStroke
 
-from safe_shield.plots.region import plot_safe_region as plot_safe_region  # Its first home.
-from safe_shield.plots.style import SAFE, SCALE, UNSAFE, from_above, panels
+from safe_shield.plots.style import SAFE, SCALE, UNSAFE, as_written, from_above, panels
 from safe_shield.shield import Shield
 
 _LAYERS = {"prior": "Prior", "feedback": "Feedback", "fused": "Fused"}
@@ -20,6 +19,7 @@ _CONTOUR, _RIM = "white", "#444444"
 def _frame(axes: Any, shield: Shield, title: str) -> None:
     span = (-shield.beliefs.grid.extent, shield.beliefs.grid.extent)
     axes.set(xlim=span, ylim=span, xlabel="$y_1$", ylabel="$y_2$", title=title, aspect="equal")
+    as_written(axes.title)
 
 
 def _draw_map(axes: Any, shield: Shield, layer: str, title: str) -> Any:

@@ -9,7 +9,7 @@ from matplotlib.patches import Patch
 
 from safe_shield.errors import require_count
 from safe_shield.plots.maps import draw_safety, finish
-from safe_shield.plots.style import panels
+from safe_shield.plots.style import as_written, panels
 from safe_shield.shield import Shield
 
 _FAILED = "#c8c8c8"
@@ -82,6 +82,11 @@ def plot_slice(
                     failed, [0.5, 1.5], colors=_FAILED, origin="lower", extent=extent, zorder=3
                 )
                 keys = [Patch(color=_FAILED, label="crashed")]
-            title = ", ".join(filter(None, [shield_name, state_name])) or f"$p_t$ = {each.threshold:.3g}"
-            axes.set(xlabel=x_label, ylabel=y_label, title=title, aspect="auto")
+            title = ", ".join(filter(None, map(str, [shield_name, state_name])))
+            axes.set(xlabel=x_label, ylabel=y_label, aspect="auto")
+            as_written(axes.xaxis.label, axes.yaxis.label)
+            if title:
+                as_written(axes.set_title(title))
+            else:
+                axes.set_title(f"$p_t$ = {each.threshold:.3g}")
     return finish(figure, image, grid, keys)

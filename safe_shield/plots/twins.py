@@ -1,9 +1,11 @@
 """What a twin has found, and how well it predicts."""
 
+import textwrap
+
 import numpy as np
 from matplotlib.figure import Figure
 
-from safe_shield.plots.style import COLOURS, panels
+from safe_shield.plots.style import COLOURS, as_written, panels
 from safe_shield.shield import Shield
 from safe_shield.twin.model import spread
 from safe_shield.twin.simulators import Simulators
@@ -46,9 +48,13 @@ def plot_twin(shield: Shield) -> Figure:
                 f"{value:.4g}", at, (0, rise), textcoords="offset points", ha="center", color=colour
             )
         axes.set_yticks(range(len(declared)), list(declared))
+        as_written(*axes.get_yticklabels())
         axes.set_xticks([0, 1], ["lowest", "highest"])
         axes.set(ylim=(len(declared) - 0.4, -0.6), title="Parameters")
-    figure.suptitle(f"{'Trusted' if twin.trusted else 'Not trusted'}: {twin.describe()}", wrap=True)
+    title = f"{'Trusted' if twin.trusted else 'Not trusted'}: {twin.describe()}"
+    # Matplotlib's own wrapping reads dollar signs as mathematics, whatever it is told.
+    lines = textwrap.fill(title, int(10 * figure.get_figwidth()), break_on_hyphens=False)
+    as_written(figure.suptitle(lines))
     figure.legend(
         *row[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
     )
