@@ -31,6 +31,9 @@ class VecSharedShield(VecEnv):
         self.venv, self.shield = venv, shield
         self._hub = ShieldHub(shield, venv.env_method)
         VecEnv.__init__(self, venv.num_envs, venv.observation_space, venv.action_space)
+        self.metadata = (
+            venv.get_attr("metadata", 0)[0] | venv.metadata
+        )  # A video's rate is in the first.
 
     def reset(self) -> Any:
         self._hub.send()
