@@ -1,5 +1,6 @@
 """Logs what the shield does during training, and checkpoints the agent and the shield together."""
 
+import contextlib
 import math
 import os
 import signal
@@ -9,8 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from stable_baselines3.common.callbacks import BaseCallback
+from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
+from stable_baselines3.common.on_policy_algorithm import OnPolicyAlgorithm
 
 from safe_shield.agents.checkpoint import RunRecord, save_run
+from safe_shield.agents.ownership import RunFolder
+from safe_shield.agents.steps import recorded_steps
 from safe_shield.core.expansion import Expansion
 from safe_shield.errors import require_count
 from safe_shield.policies.policy import as_policy
@@ -29,10 +34,11 @@ class ShieldCallback(BaseCallback):
 
     Args:
         shield: The shield of the training envs, or None for an unshielded run.
-        folder: Where checkpoints go. None saves nothing.
+        folder: Where checkpoints go. None saves nothing. If it holds a run's files, `learn` raises
+            `FileExistsError`, unless the model and the shield go on with that run.
         save_every: Steps between checkpoints. The end of training is always saved.
         expand_every: Steps between calls of `shield.expand`, each of which can take minutes.
-        record: The record to add to, when resuming.
+        record: The record to add to. By default a new one, or that of the run that goes on.
         progress: Called with the number of steps so far.
 
     Attributes:
@@ -61,6 +67,8 @@ class ShieldCallback(BaseCallback):
         self.save_every, self.record, self._progress = save_every, record or RunRecord(), progress
         self._training = self._interrupted = False
         self._old_handler: Any = None
+        self._claim: RunFolder | None = None
+        self._listening, self._steps = contextlib.ExitStack(), list[tuple[Any, Any]]()
 
     def __enter__(self) -> "ShieldCallback":
         if threading.current_thread() is threading.main_thread() and not has_own_ctrl_c_handler():
@@ -87,7 +95,28 @@ class ShieldCallback(BaseCallback):
     def _env_crashes(self) -> int:
         return sum(self.training_env.get_attr("crash_count")) if self._counts_crashes else 0
 
+    def _run_folder(self, folder: Path) -> RunFolder:
+        if self._claim is None or self._claim.path != folder:
+            self._claim = RunFolder(Path(folder))
+        return self._claim
+
+    def _take_up(self, earlier: RunRecord) -> None:
+        """Go on with the folder's record, unless ours holds all of it."""
+        if (
+            not self.record.algorithm
+            or self.record.episodes[: len(earlier.episodes)] != earlier.episodes
+        ):
+            earlier.options |= self.record.options
+            vars(self.record).update(vars(earlier))
+
     def _on_training_start(self) -> None:
+        self._training = False  # A model that is refused must not be saved.
+        if self.folder and (earlier := self._run_folder(self.folder).claim(self.model, self.shield)):
+            self._take_up(earlier)
+        self._listening.close()
+        if not isinstance(self.model, OnPolicyAlgorithm | OffPolicyAlgorithm):
+            # ARS tells its callbacks nothing about a step.
+            self._steps = self._listening.enter_context(recorded_steps(self.training_env))
         self._counts_crashes = self.training_env.has_attr("crash_count")
         self._earlier_crashes = self.record.totals["crashes"] - self._env_crashes()
         updates = self.shield.updates if self.shield else 0
@@ -98,9 +127,9 @@ class ShieldCallback(BaseCallback):
         self.record.shielded = self.shield is not None
         self._log()
 
-    def _on_step(self) -> bool:
-        totals, dones, changed = self.record.totals, self.locals["dones"], False
-        for info in self.locals["infos"]:
+    def _count(self, dones: Any, infos: Any) -> None:
+        totals, changed = self.record.totals, False
+        for info in infos:
             if info.get("intervened"):
                 totals["interventions"] += 1
                 totals["recoveries"] += info["recovery"] == "recovered"
@@ -110,11 +139,17 @@ class ShieldCallback(BaseCallback):
             totals["crashes"] = self._earlier_crashes + self._env_crashes()
             self.record.episodes += [
                 [self.num_timesteps, float(info["episode"]["r"]), totals["crashes"]]
-                for info in self.locals["infos"]
+                for info in infos
                 if "episode" in info
             ]
         if changed or dones.any():
             self._log()
+
+    def _on_step(self) -> bool:
+        if "dones" in self.locals:
+            self._count(self.locals["dones"], self.locals["infos"])
+        while self._steps:
+            self._count(*self._steps.pop(0))
         if self._interrupted:
             raise KeyboardInterrupt
         if self.num_timesteps - self._saved_at >= self.save_every:
@@ -150,6 +185,7 @@ class ShieldCallback(BaseCallback):
 
     def _on_training_end(self) -> None:
         self._training = False
+        self._listening.close()
         self._log()
         self.logger.dump(self.model.num_timesteps)
         self.save()
@@ -158,4 +194,5 @@ class ShieldCallback(BaseCallback):
         """Write a checkpoint now."""
         self.record.steps = self._saved_at = self.model.num_timesteps
         if self.folder is not None:
+            self._run_folder(self.folder).renew(self.model)
             save_run(self.folder, self.model, self.shield, self.record)

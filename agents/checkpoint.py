@@ -1,6 +1,5 @@
 """A run's folder: the agent, its shield, and the record of its training."""
 
-import contextlib
 import json
 import os
 from dataclasses import dataclass, field
@@ -11,14 +10,22 @@ import numpy as np
 import torch
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.off_policy_algorithm import OffPolicyAlgorithm
-from stable_baselines3.common.vec_env import VecNormalize
+from stable_baselines3.common.save_util import load_from_zip_file
 
-from safe_shield.disk import replacing
 from safe_shield.errors import warn
-from safe_shield.policies.sb3 import AGENT, NORMALIZATION, algorithms, attach_normalization
+from safe_shield.policies.folder import (
+    AGENT,
+    NORMALIZATION,
+    RECORD,
+    finish_replacing,
+    replacing_together,
+)
+from safe_shield.policies.normalization import own_statistics
+from safe_shield.policies.sb3 import algorithms, without_env
 from safe_shield.shield import Shield
 
-SHIELD, RECORD, REPLAY_BUFFER = "shield.shield", "run.json", "replay_buffer.pkl"
+SHIELD, REPLAY_BUFFER = "shield.shield", "replay_buffer.pkl"
+FILES = (RECORD, AGENT, SHIELD, NORMALIZATION, REPLAY_BUFFER)
 RECORD_VERSION = 1
 TOTALS = ("crashes", "interventions", "recoveries", "timeouts", "adaptations")
 
@@ -48,7 +55,8 @@ class RunRecord:
 
     @classmethod
     def load(cls, folder: str | os.PathLike[str]) -> "RunRecord":
-        """Read the record in a run's folder."""
+        """Read the record in a run's folder, after completing a checkpoint that a kill cut short."""
+        finish_replacing(Path(folder))
         path = Path(folder, RECORD)
         if not path.is_file():
             raise FileNotFoundError(f"{folder} holds no run ({RECORD} is missing); train one first")
@@ -89,30 +97,42 @@ def save_run(folder: Path, model: BaseAlgorithm, shield: Shield | None, record: 
             shield.save(folder / SHIELD)
         warn(f"the agent has diverged: some of its numbers are not finite. It was not saved to {folder}")
         return
-    with contextlib.ExitStack() as drafts:
-        text = json.dumps({"format_version": RECORD_VERSION, **vars(record)})
-        drafts.enter_context(replacing(folder / RECORD)).write(text.encode())
-        agent_file: Any = drafts.enter_context(replacing(folder / AGENT))
-        model.save(agent_file)
+    normalization = model.get_vec_normalize_env()
+    # This marks a model as trained under `VecNormalize`, but off-policy ones have it in any case.
+    misleading = ["_last_original_obs"] if normalization is None else []
+    with replacing_together(folder) as drafts:
+        (drafts / RECORD).write_text(json.dumps({"format_version": RECORD_VERSION, **vars(record)}))
+        with open(drafts / AGENT, "wb") as file:
+            model.save(file, exclude=misleading)
         if isinstance(model, OffPolicyAlgorithm):
-            buffer_file: Any = drafts.enter_context(replacing(folder / REPLAY_BUFFER))
-            model.save_replay_buffer(buffer_file)
-        if (normalization := model.get_vec_normalize_env()) is not None:
-            normalization.save(drafts.enter_context(replacing(folder / NORMALIZATION)).name)
+            with open(drafts / REPLAY_BUFFER, "wb") as file:
+                model.save_replay_buffer(file)
+        if normalization is not None:
+            normalization.save(str(drafts / NORMALIZATION))
         if shield is not None:
-            shield.save(folder / SHIELD)
+            shield.save(drafts / SHIELD)
 
 
 def load_agent(folder: str | os.PathLike[str], env: Any = None) -> BaseAlgorithm:
     """Load a run's agent, with its `VecNormalize`. With a vector env it is ready to go on learning."""
-    algorithm, scales = RunRecord.load(folder).algorithm, Path(folder, NORMALIZATION)
-    if (kind := algorithms().get(algorithm)) is None:
-        raise ValueError(f"{folder} holds a {algorithm!r} agent; load {AGENT} with its own class")
-    if env is not None and scales.exists():
-        env = VecNormalize.load(str(scales), env)
-    model = kind.load(Path(folder, AGENT), env, device="cpu")
+    record, file = RunRecord.load(folder), Path(folder, AGENT)
+    if (kind := algorithms().get(record.algorithm)) is None:
+        raise ValueError(f"{folder} holds a {record.algorithm!r} agent; load {AGENT} with its own class")
+    saved: Any = load_from_zip_file(file, device="cpu")[0]
+    if saved["num_timesteps"] != record.steps:
+        raise ValueError(
+            f"{folder} mixes two checkpoints: {AGENT} has {saved['num_timesteps']:,} steps and {RECORD} "
+            f"has {record.steps:,}. Restore the folder, or load {AGENT} with its own class"
+        )
+    statistics = own_statistics(file, saved)
     if env is None:
-        attach_normalization(model, scales)
-    if env is not None and isinstance(model, OffPolicyAlgorithm):
+        model = kind.load(file, device="cpu", custom_objects=without_env(saved))
+        model._vec_normalize_env = statistics
+        return model
+    if statistics is not None:
+        statistics.set_venv(env)
+        env = statistics
+    model = kind.load(file, env, device="cpu")
+    if isinstance(model, OffPolicyAlgorithm):
         model.load_replay_buffer(Path(folder, REPLAY_BUFFER))
     return model

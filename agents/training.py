@@ -15,7 +15,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv
 
 from safe_shield.agents.algorithms import ENV_COUNT, make_agent
 from safe_shield.agents.callback import ShieldCallback
-from safe_shield.agents.checkpoint import RECORD, SHIELD, RunRecord, load_agent
+from safe_shield.agents.checkpoint import SHIELD, RunRecord, load_agent
+from safe_shield.agents.ownership import require_unused
 from safe_shield.agents.unshielded import CrashCounter
 from safe_shield.core.mapping import CustomMapping
 from safe_shield.errors import require_count
@@ -64,6 +65,7 @@ def train(
         shield: It adapts in place. None trains without one.
         steps: The total to reach, counting those before a resumption.
         folder: Gets checkpoints, also on Ctrl-C, and TensorBoard logs if TensorBoard is installed.
+            Unless it is resumed, it must hold none of a run's files.
         resume: Go on from the agent and the shield in `folder`, in place of `algorithm` and `shield`.
         look_ahead: As for `SafetySupervisorWrapper`.
         expand_every: Steps between calls of `shield.expand`.
@@ -80,8 +82,8 @@ def train(
         record = RunRecord.load(folder)
         own = shield.mapping if shield and isinstance(shield.mapping, CustomMapping) else None
         shield = Shield.load(Path(folder, SHIELD), system, mapping=own) if record.shielded else None
-    elif folder is not None and Path(folder, RECORD).exists():
-        raise FileExistsError(f"{folder} already holds a run; resume it, or choose another folder")
+    elif folder is not None:
+        require_unused(Path(folder))
     record.options |= options or {}
 
     def build() -> gym.Env:

@@ -10,12 +10,14 @@ import numpy as np
 from PIL import Image
 
 from safe_shield.agents import evaluate, train
-from safe_shield.agents.checkpoint import AGENT, SHIELD
+from safe_shield.agents.checkpoint import SHIELD
+from safe_shield.agents.ownership import require_unused
 from safe_shield.cli.lookup import REAL_QUADCOPTER
 from safe_shield.envs import quadcopter_system
 from safe_shield.evaluation.exploration import motor_explorer
 from safe_shield.fitting.fit import fit_shield
 from safe_shield.plots import plot_safe_region, plot_training
+from safe_shield.policies.folder import AGENT
 from safe_shield.shield import Shield
 from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
@@ -26,10 +28,10 @@ def run_demo(
     out: Path, steps: int, seed: int, settings: dict[str, Any], show: Callable[[str, float], None]
 ) -> dict[str, Any]:
     """Do the whole job, write its files to `out`, and return the figures."""
+    require_unused(out)  # Before the fit, which takes a while.
     system, make_env = quadcopter_system(), functools.partial(gym.make, REAL_QUADCOPTER)
     shield = fit_shield(system, seed=seed, progress=show, **settings)
     look_ahead = shield.twin is not None  # The paper's preset has none.
-    shield.save(out / SHIELD)
     results, curves = {}, {}
     for name, each in {"shielded": shield, "unshielded": None}.items():
         run = train(

@@ -5,7 +5,6 @@ import functools
 import importlib
 import inspect
 import os
-import pickle
 import zipfile
 from collections.abc import Callable
 from pathlib import Path
@@ -14,12 +13,15 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 import torch
+from stable_baselines3 import HerReplayBuffer
 from stable_baselines3.common import vec_env
 from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.save_util import load_from_zip_file
 from stable_baselines3.common.vec_env.stacked_observations import StackedObservations
 
-AGENT, NORMALIZATION = "agent.zip", "vecnormalize.pkl"
+from safe_shield.policies.folder import AGENT, finish_replacing
+from safe_shield.policies.normalization import HOW_TO_LOAD, Traits, is_blank, own_statistics, was_scaled
+
 _PACKAGES = ("stable_baselines3", "sb3_contrib")
 _UNSEEN = {"VecSharedShield", "VecMonitor", "VecCheckNan", "VecVideoRecorder"}
 
@@ -38,22 +40,23 @@ def algorithms() -> dict[str, Any]:
     return found
 
 
-def attach_normalization(model: BaseAlgorithm, path: Path) -> None:
-    """Give a model that has no env the `VecNormalize` in a file, if there is one."""
-    if path.exists():
-        layer = pickle.loads(path.read_bytes())
-        layer.class_attributes, layer.returns = {}, np.zeros(0)  # Without them it cannot reach a worker.
-        model._vec_normalize_env = layer  # `get_vec_normalize_env` looks here.
+def without_env(saved: Traits) -> Traits:
+    """Return the `custom_objects` with which a model loads without an env. HER's buffer wants one."""
+    if issubclass(saved.get("replay_buffer_class") or object, HerReplayBuffer):
+        return {"replay_buffer_class": None, "replay_buffer_kwargs": {}, "n_steps": 1}
+    return {}
 
 
 def load_model(path: str | os.PathLike[str]) -> BaseAlgorithm:
-    """Load a model of any algorithm in order to run it, with a `vecnormalize.pkl` that is beside it."""
+    """Load a model of any algorithm in order to run it, with its own `VecNormalize` statistics."""
+    finish_replacing(Path(path) if Path(path).is_dir() else Path(path).parent)
     places = (Path(path, AGENT), Path(path), Path(f"{path}.zip"))
     if (file := next((each for each in places if each.is_file()), None)) is None:
         raise FileNotFoundError(f"{path} is neither a folder with {AGENT} nor a model's zip file")
     if not zipfile.is_zipfile(file) or "data" not in zipfile.ZipFile(file).namelist():
         raise ValueError(f"{file} is not a Stable-Baselines3 model; save it with model.save")
     data: Any = load_from_zip_file(file, device="cpu")[0]
+    statistics, changes = own_statistics(file, data), without_env(data) | {"seed": None}
     # The file names its policy, and not its algorithm. Any that has such a policy can run it.
     lineage, kinds, failure = data["policy_class"].__mro__, algorithms().values(), None
     for parent in lineage:
@@ -61,11 +64,11 @@ def load_model(path: str | os.PathLike[str]) -> BaseAlgorithm:
             if parent in kind.policy_aliases.values():
                 try:
                     with torch.random.fork_rng(devices=[]):
-                        model = kind.load(file, device="cpu", custom_objects={"seed": None})
+                        model = kind.load(file, device="cpu", custom_objects=changes)
                 except Exception as error:
                     failure = error
                     continue
-                attach_normalization(model, file.with_name(NORMALIZATION))
+                model._vec_normalize_env = statistics  # `get_vec_normalize_env` looks here.
                 return model
     raise ValueError(f"{file} cannot be loaded ({failure!r}); load it yourself, and pass the model")
 
@@ -123,6 +126,19 @@ def _batch(observation: Any) -> Any:
     return np.array(observation)[None]
 
 
+def _require_statistics(model: BaseAlgorithm) -> None:
+    layer = model.get_vec_normalize_env()
+    if layer is not None and not is_blank(layer):
+        return
+    # Only `learn` leaves both of these, and its env is then the one that the model knows.
+    learned_here = "_logger" in vars(model) and model._last_obs is not None
+    if not learned_here and was_scaled(vars(model)):
+        raise ValueError(
+            "the agent was trained under VecNormalize, and was loaded without those statistics. Give "
+            f"the path of its zip file, or {HOW_TO_LOAD}"
+        )
+
+
 class ModelPolicy:
     """The deterministic `Policy` of a model. It reads the model's statistics, and never updates them."""
 
@@ -136,6 +152,8 @@ class ModelPolicy:
         self._changes = [change for each in reversed(layers) if (change := _like(each))]
         # A model holds its envs, which cannot travel to a worker. Its policy acts the same.
         stock = isinstance(model, BaseAlgorithm) and model.predict.__module__.startswith(_PACKAGES)
+        if stock:
+            _require_statistics(model)
         self._model = model.policy if stock else model
         self._keywords = set(inspect.signature(self._model.predict).parameters)
 
