@@ -21,6 +21,13 @@ from safe_shield.policies.policy import as_policy
 SMALL = {"seed": 0, "device": "cpu"}
 
 
+@pytest.fixture
+def rail(rail):
+    """It logs and adapts as ever, and spends no time on a twin."""
+    rail.twin = None
+    return rail
+
+
 def ppo(env):
     return PPO("MlpPolicy", env, n_steps=64, n_epochs=1, **SMALL)
 
