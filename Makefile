@@ -4,14 +4,26 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 # Any requirement for torch, installed first. Set it to pick a build, such as a small CPU one.
 TORCH ?= torch
+LOWEST := $(VENV)/lowest
+TESTS ?= --numprocesses 2 --dist worksteal
 
-.PHONY: demo test lint docs
+.PHONY: demo test test-lowest lint docs
 
 demo: $(VENV)/.demo
 	$(BIN)/safe-shield demo
 
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	OMP_NUM_THREADS=1 $(BIN)/python -m pytest $(TESTS)
+
+# The tests, in an environment of their own that has each lower bound of pyproject.toml exactly.
+# It downloads an old torch, of several GB.
+test-lowest:
+	$(PYTHON) -m venv --clear $(LOWEST)
+	sed -n '/^dependencies/,$$p' pyproject.toml | grep -oE '[A-Za-z0-9_-]+(\[[a-z]+\])?>=[0-9.]+' \
+		| sed -E 's/(\[.*\])?>=/==/' > $(LOWEST)/bounds.txt
+	$(LOWEST)/bin/python -m pip install --quiet uv
+	$(LOWEST)/bin/uv pip install --python $(LOWEST) --constraint $(LOWEST)/bounds.txt --editable ".[dev]"
+	OMP_NUM_THREADS=1 $(LOWEST)/bin/python -m pytest $(TESTS)
 
 # The site is written to build/site. A dead link or an unknown name fails the build.
 docs: $(VENV)/.dev
