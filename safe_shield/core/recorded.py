@@ -46,21 +46,21 @@ def checked_rows(name: str, values: Any, size: int) -> np.ndarray:
     return rows
 
 
-def require_known(system: System, mapping: Mapping, states: np.ndarray) -> None:
-    """Refuse a log that mostly lies outside the fit's range, which crashed states are in too."""
-    if isinstance(mapping, NetworkMapping) and len(states):
-        features, (low, high) = (
-            system.features_of(states[:: -(-len(states) // 1000)]),
-            mapping.scaling[:2],
-        )
-        outside = ~((features >= low) & (features <= high))
-        if outside.any(axis=1).mean() > 0.5:
-            at = int(outside.sum(axis=0).argmax())
-            raise ValueError(
-                f"the log was not added: its feature {at} runs from {features[:, at].min():.3g} to "
-                f"{features[:, at].max():.3g}, and the fit's from {low[at]:.3g} to {high[at]:.3g}. "
-                "Check the units, and the order of the columns"
-            )
+def out_of_range(system: System, mapping: Mapping, states: np.ndarray) -> str:
+    """Return a fault if most states lie outside the fit's range, which crashed ones are in too."""
+    if not isinstance(mapping, NetworkMapping) or not len(states):
+        return ""
+    features = system.features_of(states[:: -(-len(states) // 1000)])
+    low, high = mapping.scaling[:2]
+    outside = ~((features >= low) & (features <= high))
+    if outside.any(axis=1).mean() <= 0.5:
+        return ""
+    at = int(outside.sum(axis=0).argmax())
+    return (
+        f"its feature {at} runs from {features[:, at].min():.3g} to {features[:, at].max():.3g}, and "
+        f"the fit's from {low[at]:.3g} to {high[at]:.3g}. Check the units, the axes and signs, and the "
+        "order of the columns"
+    )
 
 
 def recorded_events(
