@@ -4,29 +4,11 @@ import gymnasium as gym
 import numpy as np
 import pandas as pd
 import pytest
+from flights import flight, rows
 from support import TINY, log_of, perturbed
 
 import safe_shield as ss
 from safe_shield.envs import balancing
-from safe_shield.envs.quadcopter.system import pid_controller
-
-
-def flight(steps=300, **effects):
-    """Return the states and the motor speeds of a hover with a wobble."""
-    env, rng = perturbed(**effects).unwrapped, np.random.default_rng(0)
-    env.reset(seed=0)
-    states, commands = [env.state], []
-    there_and_back = np.repeat([-1, 1, 1, -1], 3)[:, None]
-    for wobble in (rng.uniform(-0.07, 0.07, (steps // 12, 1, 4)) * there_and_back).reshape(-1, 4):
-        commands.append(pid_controller(states[-1]) * (1 + wobble))
-        env.step(commands[-1])
-        states.append(env.state)
-    return np.array(states), np.array(commands)
-
-
-def rows(states, commands):
-    return states[:-1], commands[: len(states) - 1], states[1:]
-
 
 DEGREES = np.repeat([1, 180 / np.pi, 1, 180 / np.pi], 3)
 BAD_LOGS = {
