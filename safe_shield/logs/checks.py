@@ -61,7 +61,7 @@ def too_slow(simulators: Simulators, steps: Steps, waits: np.ndarray, names: Seq
         return ""
     before, commands, _ = steps.pick(_spread_out(len(steps.before)))
     due = predicted_change(simulators, before, commands)
-    for entry in np.flatnonzero((waits >= 1.5) & (waits < len(due))):
+    for entry in np.flatnonzero((waits >= 1.5) & (waits < len(due))).tolist():
         paths = sliding_window_view(due[:, entry], round(waits[entry]))
         bends = np.cumsum(paths - paths.mean(axis=1, keepdims=True), axis=1)
         if np.sqrt(np.mean(bends**2)) > 0.1 * simulators.scale[entry]:

@@ -42,7 +42,8 @@ def on_the_ground(simulators: Simulators, steps: Steps) -> np.ndarray:
         & (np.abs(due) > np.max([20 * wander, 5 * np.abs(moved)], axis=0).clip(least))
     )
     efforts = _efforts(simulators, steps.commands)[spans].mean(axis=1)
-    idle = held.any(axis=1) & (3 * efforts < _efforts(simulators, simulators.rest)).any(axis=1)
+    idle = held.any(axis=1)[:, None] & (3 * efforts < _efforts(simulators, simulators.rest))
+    core[spans[idle[:, -1]]] = True
     if (free := ~held.any(axis=1)).sum() >= _SPAN:
         excess = np.sign(due) * (due - _balance(due[free], moved[free]))
         unbalanced = (held & (excess > np.maximum(least, 20 * wander))).any(axis=1)
@@ -50,10 +51,11 @@ def on_the_ground(simulators: Simulators, steps: Steps) -> np.ndarray:
         unbalanced &= quiet.mean(axis=1) >= 0.75
         unbalanced &= (efforts < 0.9 * np.median(efforts[free], axis=0)).any(axis=1)
         core[spans[unbalanced]] = True
-        core = ndimage.binary_opening(core, np.ones(2 * _SPAN))  # A late plant lingers where it turns.
+    # A late plant lingers where it turns. So a short stay counts only with commands near 0.
+    core = ndimage.binary_opening(core, np.ones(2 * _SPAN))
     failed = [simulators.system.has_failed(state, False) for state in steps.before[spans[:, _BLOCK]]]
     at_rest = (wander <= 0.05 * simulators.scale + noise).all(axis=1)
-    core[spans[idle | (at_rest & failed)]] = True
+    core[spans[idle[:, 0] | (at_rest & failed)]] = True
     return _widened(core, steps, simulators.scale)
 
 
