@@ -4,7 +4,7 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from safe_shield.logs.steps import Steps, predicted_change
+from safe_shield.logs.steps import Steps, follows, predicted_change
 from safe_shield.twin.memory import WINDOW
 from safe_shield.twin.simulators import Simulators
 
@@ -50,7 +50,8 @@ def on_the_ground(simulators: Simulators, steps: Steps) -> np.ndarray:
         quiet = wander <= np.maximum(1.5 * noise, 0.2 * np.median(wander[free], axis=0)) + 0.02 * little
         unbalanced &= quiet.mean(axis=1) >= 0.75
         unbalanced &= (efforts < 0.9 * np.median(efforts[free], axis=0)).any(axis=1)
-        core[spans[unbalanced]] = True
+        unbroken = follows(steps.before, steps.after)[spans[:, 1:]].all(axis=1)  # Resets hold it too.
+        core[spans[unbalanced & unbroken]] = True
     # A late plant lingers where it turns. So a short stay counts only with commands near 0.
     core = ndimage.binary_opening(core, np.ones(2 * _SPAN))
     failed = [simulators.system.has_failed(state, False) for state in steps.before[spans[:, _BLOCK]]]
