@@ -55,6 +55,7 @@ nav:
       - reference/settings.md
       - The command: reference/command.md
       - reference/running.md
+      - reference/logs.md
       - reference/checks.md
       - reference/file-format.md
       - reference/quadcopter.md

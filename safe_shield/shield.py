@@ -20,7 +20,7 @@ from safe_shield.core.feedback import Event, FeedbackLog
 from safe_shield.core.learner import Learner
 from safe_shield.core.map import Given, Landmarks, Levels, SafetyMap
 from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
-from safe_shield.core.recorded import checked_rows, recorded_events, require_known, without_labels
+from safe_shield.core.recorded import checked_rows, recorded_events, without_labels
 from safe_shield.core.report import Report
 from safe_shield.core.revision import Revision
 from safe_shield.core.rules import Decisions, Expanded, Guidance, Rules
@@ -32,6 +32,9 @@ from safe_shield.files.export import export_rules
 from safe_shield.files.identity import Identity, first_actions
 from safe_shield.files.storage import load_shield, save_shield
 from safe_shield.found import found_parts, with_found_parts
+from safe_shield.logs.intake import Intake
+from safe_shield.logs.summary import LogSummary
+from safe_shield.logs.table import read_table
 from safe_shield.policies.policy import Policy, as_policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.episodes import Episodes
@@ -40,7 +43,6 @@ from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import Attempt
 from safe_shield.system import System
 from safe_shield.twin.estimate import Trust
-from safe_shield.twin.logs import logged_stretches
 from safe_shield.twin.memory import Stretch
 from safe_shield.twin.plant import twin_system
 from safe_shield.twin.twin import BACKLOG, CHANGED, Twin
@@ -439,11 +441,12 @@ class Shield:
 
     def add_transitions(
         self, states: Any, actions: Any, next_states: Any, *, backup: Any = None
-    ) -> None:
+    ) -> LogSummary:
         """Teach the twin from logged steps of the real plant, and revise the map if it earns trust.
 
         Keep the rows in the order in which they happened: lag and delay show only in steps that
-        follow on each other. Arrays, lists and DataFrames will do.
+        follow on each other. Arrays, lists and DataFrames will do. Rows on the ground are left out,
+        and q and -q are one attitude. The result says what was done.
 
         Args:
             states: (n, state size), before each action.
@@ -453,20 +456,59 @@ class Shield:
                 told from the action space that each lies in.
 
         Raises:
-            ValueError: The log is malformed, or seems to have other units, another rate or the other
-                layer's actions. The twin is then as it was.
+            ValueError: The log is malformed, or seems to have other units, another rate, swapped
+                actuators, other axes or signs, or the other layer's actions. The twin is then as it was.
         """
         twin = self.need_twin("add_transitions")
         before = checked_rows("states", states, self.state_size)
         after = checked_rows("next_states", next_states, self.state_size)
         actions, backup = without_labels(actions), without_labels(backup, flat=True)
         with self._learning:
-            if twin.problem:
-                raise ValueError(f"add_transitions needs a twin, but {twin.problem}")
-            require_known(self.system, self.fitted.mapping, before)
             with self._guard:
-                logged = logged_stretches(twin.simulators, before, actions, after, backup)
+                intake = self._intake(twin, "add_transitions")
+                logged, summary = intake.transitions(before, actions, after, backup)
             self.learn(logged)
+        return summary
+
+    def add_log(
+        self,
+        table: Any,
+        *,
+        states: Sequence[Any],
+        actions: Sequence[Any],
+        time: Any,
+        time_unit: float = 1.0,
+        period: float,
+        backup: Any = None,
+    ) -> LogSummary:
+        """Do as `add_transitions` with a table as a logger wrote it, and say what was done.
+
+        Channels of any rates are brought onto the control period, and the log is split at its gaps.
+
+        Args:
+            table: A DataFrame or a dict of columns. A cell is blank where its channel has no sample.
+            states: The columns of the state, in the simulator's order.
+            actions: The columns of the action that was applied from each row's time on.
+            time: The clock's column: numbers, dates or durations.
+            time_unit: The seconds in one unit of a clock of numbers, such as 1e-6.
+            period: The seconds in one step of the simulator.
+            backup: As for `add_transitions`, or the name of a column that says it for each row.
+
+        Raises:
+            ValueError: As for `add_transitions`, or a column or the clock cannot be read.
+        """
+        twin = self.need_twin("add_log")
+        columns = read_table(table, states, actions, time, time_unit, period, backup)
+        with self._learning:
+            with self._guard:
+                logged, summary = self._intake(twin, "add_log").table(columns, backup)
+            self.learn(logged)
+        return summary
+
+    def _intake(self, twin: Twin, purpose: str) -> Intake:
+        if twin.problem:
+            raise ValueError(f"{purpose} needs a twin, but {twin.problem}")
+        return Intake(twin.simulators, self.fitted.mapping)
 
     def reset_twin(self) -> None:
         """Forget the real plant: the twin, its revision, and the real outcomes in the map.

@@ -31,7 +31,7 @@ def frozen(bench: ExplorationBenchmark, shield: ss.Shield) -> dict[str, Any]:
 def plot_fronts(curves: dict[str, Table]) -> Figure:
     """Draw each rule's best settings: those that none of its others beats on both scores."""
     fronts = {name: [curve[at] for at in best_settings(curve)] for name, curve in curves.items()}
-    figure = plot_curves(fronts, "freedom", ["crash_rate"])
+    figure = plot_curves(fronts, "freedom", ["crash_rate"], ylabel="crash rate")
     (axes,) = figure.axes
     axes.set_yscale("symlog", linthresh=1e-3)
     axes.set(ylim=(-1e-4, 1.5), xlim=(0, 1.02), title="Exploring the perturbed quadcopter")

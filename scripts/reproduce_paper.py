@@ -118,7 +118,7 @@ def method(options: argparse.Namespace) -> dict[str, Table]:
         name: [{"feedback_states": 20 * n} | row for n, row in zip(study.stages, each, strict=True)]
         for name, each in scores.items()
     }
-    plots.plot_curves(curves, "feedback_states", SCORES).savefig(out / "scores.png", dpi=85)
+    _draw_scores(curves, "feedback_states", out / "scores.png", xlabel="feedback states")
 
     first, last = stages[0].beliefs, stages[-1].beliefs
     steps = {
@@ -160,6 +160,13 @@ def physical(options: argparse.Namespace) -> dict[str, Table]:
     return {"Physical and learned features": table, "Share of states": shares}
 
 
+def _draw_scores(curves: Mapping[str, Any], x: str, path: Any, **axes: Any) -> None:
+    figure = plots.plot_curves(curves, x, SCORES, **axes)
+    for panel, name in zip(figure.axes, SCORES, strict=True):
+        panel.set_ylabel(name.replace("_", " "))
+    figure.savefig(path, dpi=85)
+
+
 def _sensitivity(
     options: argparse.Namespace,
     name: str,
@@ -172,7 +179,7 @@ def _sensitivity(
         adapted, held_out = study.adapt(shield, study.feedback(plant))[-1], study.held_out(plant)
         for kind, each in {"prior": shield, "adapted": adapted}.items():
             curves[kind].append({name: value} | score(each, held_out))
-    plots.plot_curves(curves, name, SCORES, **axes).savefig(options.out / f"{name}.png", dpi=85)
+    _draw_scores(curves, name, options.out / f"{name}.png", **axes)
     return {f"{kind}, {row[name]:g}": row for kind, curve in curves.items() for row in curve}
 
 

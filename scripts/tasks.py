@@ -15,8 +15,8 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
 from safe_shield.evaluation.statistics import ratio_interval
 from safe_shield.fitting.threads import one_thread
+from safe_shield.policies.folder import AGENT, NORMALIZATION
 from safe_shield.policies.policy import as_policy
-from safe_shield.policies.sb3 import AGENT, NORMALIZATION
 
 GOOD_GAIT = 2500
 _GAIT_ROUNDS, _GAIT_STEPS = 32, 25_000

@@ -3,7 +3,7 @@ import os
 import signal
 
 import pytest
-from hypothesis import settings
+from hypothesis import Phase, settings
 from support import (
     DOCK,
     TINY,
@@ -20,7 +20,10 @@ import safe_shield as ss
 from safe_shield.discovery import backup
 from safe_shield.envs import quadcopter_system
 
-settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
+# No shrinking: an example can cost seconds, and a failure would hold the run up for minutes.
+settings.register_profile(
+    "seeded", derandomize=True, deadline=None, database=None, phases=[Phase.explicit, Phase.generate]
+)
 settings.load_profile("seeded")
 if "PYTEST_XDIST_WORKER" in os.environ:  # Each worker has one core. A test that wants two asks for them.
     os.environ["LOKY_MAX_CPU_COUNT"] = "1"

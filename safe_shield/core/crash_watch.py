@@ -8,9 +8,8 @@ from safe_shield.settings import USUAL_CRASH_RATE
 from safe_shield.simulation.recovery import RECOVERED
 
 _TIMES = 10  # The rate that it listens for is so many times the bound.
-_ODDS = math.log(
-    1000
-)  # Of that rate against the bound, for an alarm: about four crashes close together.
+# The log-odds of that rate against the bound, for an alarm: about four crashes close together.
+_ODDS = math.log(1000)
 
 
 @dataclass
@@ -42,10 +41,12 @@ class CrashWatch:
         elif bound < 1:
             self.score = max(self.score + math.log((1 - high) / (1 - bound)), 0.0)
         self.alarmed &= self.score > 0
+        if self.alarmed:  # However many crashes there were, a plant that is mended is let go again.
+            self.score = min(self.score, _ODDS * self.alarms)
         if self.alarmed or self.score < _ODDS:
             return ""
         self.alarmed, self.alarms = True, self.alarms + 1
-        self.score *= self.alarms
+        self.score = _ODDS * self.alarms
         return (
             f"the plant crashes far more often than the report's bound of {bound:.2%}: it has a danger "
             "that the simulator lacks, or the backup does not hold it. Stop, and look at the plant"

@@ -72,7 +72,8 @@ class TaskReport:
         """What lets the agent crash or holds it back: "map", "backup", or "" if it is fit to use."""
         if self.fit_to_use:
             return ""
-        return "backup" if self._is_safe and self.backup_kept < LEAST_KEPT else "map"
+        missed = not self._is_safe and self.crashes <= self.unshielded_crashes  # The agent's own.
+        return "backup" if self.backup_kept < LEAST_KEPT and not missed else "map"
 
     @property
     def _look_ahead(self) -> str:
@@ -85,11 +86,13 @@ class TaskReport:
         """Why the shield is not fit to use for this agent, and what to do. Empty if it is."""
         if self.fit_to_use:
             return ""
+        harm = f"the shield takes {1 - self.kept:.0%} of what the agent earns over a random one"
         if not self._is_safe:
+            harm = f"the agent crashes in {self.crashes} of {self.episodes} episodes under the map"
+        if self.fault == "map" and not self._is_safe:
             return (
-                f"the agent crashes in {self.crashes} of {self.episodes} episodes under the map, which "
-                f"hands over too late or not at all. {self._look_ahead}, or fit with this agent= and "
-                "more episodes, or raise the threshold"
+                f"{harm}, which hands over too late or not at all. {self._look_ahead}, or fit with this "
+                "agent= and more episodes, or raise the threshold"
             )
         if self.fault == "map":
             cause = "the backup would save nearly all of the states that it closes"
@@ -105,10 +108,7 @@ class TaskReport:
                 else "Run this agent and call expand(), or fit with agent= and more backup_steps and "
                 "backup_budget"
             )
-        return (
-            f"the shield takes {1 - self.kept:.0%} of what the agent earns over a random one. The "
-            f"{self.fault} is at fault: {cause}. {remedy}"
-        )
+        return f"{harm}. The {self.fault} is at fault: {cause}. {remedy}"
 
     @property
     def verdict(self) -> str:

@@ -133,7 +133,7 @@ class _Linear(NamedTuple):
         """Return the features, nearest to the start's, and the action with which nothing moves."""
         size, unknowns = len(self.a), sum(self.b.shape)
         balance = np.vstack([np.hstack([self.a - np.eye(size), self.b]), 1e-3 * np.eye(unknowns)])
-        found = np.linalg.lstsq(balance, np.append(-self.drift, np.zeros(unknowns)))[0]
+        found = np.linalg.lstsq(balance, np.append(-self.drift, np.zeros(unknowns)), rcond=None)[0]
         return found[:size], found[size:]
 
     def regulator(

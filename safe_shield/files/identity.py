@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.access import episode_limit, find_layer, find_state, observed_state, restore_state
-from safe_shield.engine import EngineState, is_mujoco, readers
+from safe_shield.access import episode_limit, find_layer, find_state, restore_state
+from safe_shield.engine import is_mujoco, readers
 from safe_shield.errors import BadSystemError, ShieldFileError, ShieldWarning, warn
 from safe_shield.files.container import Arrays
 from safe_shield.files.criteria import Criteria
-from safe_shield.found import FoundController, FoundCrash, FoundFeatures, FoundRecovered
+from safe_shield.found import FoundController
 from safe_shield.simulation.explorer import uniform_actions
 from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.plants import open_session
@@ -30,7 +30,7 @@ class Identity(NamedTuple):
         actions: Its controller's, in the shield's probe states.
         env_id: Empty unless `gymnasium.make` builds an env with those very keywords from it.
         limits: Of the backup's actions.
-        own: The parts of the system that the user gave.
+        own: The parts of the system that come from outside this library.
         motion: The env's time limit, and the states of a few seeded steps.
     """
 
@@ -85,19 +85,22 @@ class Identity(NamedTuple):
         ):
             return False
         now = Identity.of(system, probes)
-        if (
-            self.criteria is None
-        ):  # A ready system can be told by its controller, and a bare id by nothing.
-            return "controller" in now.own and _same(now.actions, self.actions)
+        if self.criteria is None:  # A ready system can be told by its controller, a bare id by nothing.
+            return not isinstance(system.controller, FoundController) and _same(
+                now.actions, self.actions
+            )
         alike = _same(now.actions, self.actions) and _same(now.motion, self.motion)
         return alike and [*now.own] == [*self.own] and not self.criteria.differences(system)
 
 
 def _own_parts(system: System) -> list[str]:
-    usual = (None, find_state, observed_state, restore_state)
-    found = FoundController | FoundCrash | FoundFeatures | FoundRecovered | EngineState
-    parts = {name: part for name, part in vars(system).items() if not isinstance(part, found | int)}
-    return [name for name, part in parts.items() if part and not any(part is each for each in usual)]
+    """Name the parts that come from outside this library."""
+    parts = {name: part for name, part in vars(system).items() if part and not isinstance(part, int)}
+    return [name for name, part in parts.items() if _package_of(part) != "safe_shield"]
+
+
+def _package_of(part: Any) -> str:
+    return str(getattr(part, "__module__", "")).partition(".")[0]
 
 
 def name_and_size(system: System) -> tuple[str, int]:

@@ -111,7 +111,7 @@ def _wrong_rate(
         rows = np.add.reduceat(rows, blocks)
         rows = rows[np.abs(rows[:, 1]) <= 3 * np.quantile(np.abs(rows[:, 1]), 0.9)]  # No glitches.
         pair, known = rows[:, :2], np.column_stack([np.ones(len(rows)), rows[:, 2:]])
-        due, moved = (pair - known @ np.linalg.lstsq(known, pair)[0]).T
+        due, moved = (pair - known @ np.linalg.lstsq(known, pair, rcond=None)[0]).T
         if (freedom := len(known) - known.shape[1] - 1) > 3 and due @ due > 0:
             rate = due @ moved / (due @ due)
             doubt = np.linalg.norm(moved - rate * due) / np.sqrt(freedom * (due @ due))

@@ -162,7 +162,7 @@ class Supervisor:
         if not self._driven:
             shield.wake()  # Starts its threads.
         self._shield, self._monitor = shield, Monitor(shield.state_size)
-        self._watch = CrashWatch()  # For the events that the shield does not get.
+        self._watch = CrashWatch()  # Without `adapt` no rule changes, but the user must still hear.
         with shield.lock:
             self._recovery_steps = shield.feedback.longest_of_last(5)
         self._plan = None
@@ -298,7 +298,7 @@ class Supervisor:
     def review(self) -> bool:
         """Hand over if the state alone calls for it. Tell whether the agent is still in control."""
         # With a look-ahead the action decides, unless the state is unknown.
-        overruled = self._rules.levels.overruled or self._watch.alarmed
+        overruled = self._rules.levels.overruled
         limit = 0.0 if self._look_ahead and self._predictor and not overruled else self._threshold
         if self.phase is Phase.AGENT and self.safety <= limit:
             self._hand_over()
@@ -360,8 +360,7 @@ class Supervisor:
 
     @property
     def _threshold(self) -> float:
-        reserved = self._resuming or self._watch.alarmed
-        return self._rules.resume_threshold if reserved else self._rules.levels.threshold
+        return self._rules.resume_threshold if self._resuming else self._rules.levels.threshold
 
     def _assess(self, state: np.ndarray) -> bool:
         """Score a state by the shield as it is now, and tell whether `failed` holds there."""

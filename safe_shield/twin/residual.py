@@ -65,7 +65,7 @@ def _select(terms: np.ndarray, linear: int, target: np.ndarray, floor: float) ->
         chosen.append(int(gains.argmax()))
         for _ in range(3):
             used = terms[:, chosen] * trust[:, None]
-            weights[chosen] = np.linalg.lstsq(used, target * trust)[0]
+            weights[chosen] = np.linalg.lstsq(used, target * trust, rcond=None)[0]
             left = target - terms[:, chosen] @ weights[chosen]
             trust = _robust_weights(left, floor)
     return weights

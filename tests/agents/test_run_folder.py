@@ -24,7 +24,7 @@ SMALL = {"seed": 0, "device": "cpu"}
 @pytest.fixture
 def rail(rail):
     """It logs and adapts as ever, and spends no time on a twin."""
-    rail.twin = None
+    rail.learner = None
     return rail
 
 

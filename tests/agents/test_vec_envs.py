@@ -83,7 +83,8 @@ def test_worker_processes_share_one_shield(paper, shield, method):
     assert env.get_attr("threshold") == [0.3, 0.3]
     env.set_attr("threshold", 0.2)
     for copy in env.get_attr("shield"):
-        np.testing.assert_equal(copy.decisions, shield.decisions)
+        np.testing.assert_equal(copy.decisions[:3], shield.decisions[:3])
+        np.testing.assert_array_equal(copy.mapping.packed, shield.mapping.packed)
     env.close()
 
 

@@ -50,7 +50,7 @@ def test_format_version_1_opens_whole(system, preset):
     shield = ss.Shield.load(FIXTURES / f"v1_{preset}.shield", system)
     assert (len(shield.feedback), shield.updates, shield.threshold) == (30, 1, expected["threshold"])
     np.testing.assert_allclose(shield.safety(expected["states"]), expected["safety"], atol=1e-6)
-    shield.add_recoveries(expected["states"], expected["outcomes"])
+    shield.add_recoveries(expected["states"][:10], expected["outcomes"][:10])  # Up to the next k_u.
     np.testing.assert_allclose(shield.safety(expected["states"]), expected["adapted"], atol=1e-4)
 
 
@@ -108,7 +108,12 @@ def test_any_cut_or_changed_byte_is_refused(system, tmp_path_factory, data):
         (pickle.dumps({"some": "thing"}), "not a shield file"),
         (b"\xff" * 8 + b"{}", "header is too large"),
         (safetensors.numpy.save({"w": np.zeros(2)}), "not a shield file"),
-        (safetensors.numpy.save({}, {"format": "safe-shield", "format_version": "99"}), "upgrade"),
+        (
+            safetensors.numpy.save(
+                {"w": np.zeros(2)}, {"format": "safe-shield", "format_version": "99"}
+            ),
+            "upgrade",
+        ),
     ],
     ids=["empty", "pickle", "header", "foreign", "newer"],
 )

@@ -43,4 +43,4 @@ def test_a_training_that_runs_out_of_time_is_a_cut(steps, seconds, cut):
 def test_an_expansions_report_keeps_the_fits_cuts_beside_its_own(rail):
     grown = expanding.Grown(rail.system, None, types.SimpleNamespace(report=rail.report))
     old = dataclasses.replace(rail.report, cut_short=("a", "b"))
-    assert grown.report(old, ["b", "c"]).cut_short == ("a", "b", "c")
+    assert grown.report(old, ["b", "c"], old.plant).cut_short == ("a", "b", "c")

@@ -16,7 +16,7 @@ import safe_shield as ss
 from safe_shield.envs.quadcopter import sample_states
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
 from safe_shield.evaluation.scores import held_out_scores
-from safe_shield.fitting import data, network
+from safe_shield.fitting import data, network, resuming
 from safe_shield.fitting.fit import Fit
 from safe_shield.settings import PRESETS
 from safe_shield.simulation.plants import open_session
@@ -143,7 +143,7 @@ def test_a_controller_with_memory_is_reset_at_each_hand_over():
 
         def __call__(self, state):
             self.calls += 1
-            assert self.calls <= 100
+            assert self.calls <= resuming._REST  # The longest that it is ever run.
             return rail_system().controller(state)
 
     controller = Remembering()

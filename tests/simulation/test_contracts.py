@@ -84,7 +84,7 @@ def test_no_env_is_stepped_past_its_end_or_out_of_its_space(short_search, name):
 
 
 def test_a_recovery_outlasts_a_count_of_steps_in_simulation():
-    slow = rail_system(make_env=Strict, controller=lambda x: np.clip([-0.2 * x[0] - 0.6 * x[1]], -1, 1))
+    slow = rail_system(make_env=Strict, controller=lambda x: np.clip([-0.1 * x[0] - 0.5 * x[1]], -1, 1))
     ((outcome,), (steps,), _) = Plants(slow, [Strict], 0, 1).recover(
         np.array([[0.9, 0.0]]), np.zeros(1, int)
     )

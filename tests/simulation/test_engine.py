@@ -11,7 +11,9 @@ import safe_shield as ss
 from safe_shield.agents.unshielded import CrashCounter
 from safe_shield.simulation.checks import check_plant
 
-SENSOR = '<sensor><jointpos joint="slider" delay="0.04" nsample="2" interval="0.06"/></sensor></mujoco>'
+SENSOR = (
+    '<sensor><jointpos joint="slider" delay="0.035" nsample="2" interval="0.065"/></sensor></mujoco>'
+)
 
 
 def assert_replays(system):
@@ -29,7 +31,7 @@ def assert_replays(system):
 @pytest.mark.parametrize(
     ("old", "new", "size"),
     [
-        ("<motor ctrl", '<motor delay="0.05" nsample="3" ctrl', 7),
+        ("<motor ctrl", '<motor delay="0.045" nsample="3" ctrl', 7),
         ('name="slider"', 'name="slider" stiffness="500" springyield="0.02"', 5),
         ("</mujoco>", SENSOR, 9),
     ],

@@ -25,6 +25,9 @@ def drive(supervisor, env, action, steps):
 
 
 def test_a_loop_of_ones_own_decides_as_the_wrapper_does(shield):
+    # Only the wrapper knows before the first hand-over that the episode will resume.
+    shield.fitted.levels = shield.fitted.levels._replace(threshold=shield.resume_threshold)
+    shield.publish()
     steps = run_episode(
         ss.SafetySupervisorWrapper(perturbed(), shield, adapt=False, after_recovery="resume"), ROLL
     )

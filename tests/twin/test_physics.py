@@ -35,7 +35,8 @@ def test_a_mujoco_twin_finds_a_mass_that_nobody_declared_and_is_then_exact(env_i
     real = heavier(env_id, body, share)
     system = ss.System(functools.partial(gym.make, env_id), lambda _: 0 * real.action_space.low, np.any)
     twin = studied(system, real, 3, 0.4)
-    assert twin.trusted and twin.estimate.hold == 1 and twin.describe() == f"{body} mass × {share}"
+    assert twin.trusted and twin.estimate.hold == 1
+    assert twin.describe() in (f"{body} {weight} × {share}" for weight in ("mass", "load"))  # Both fit.
     masses = twin_system(system, twin.estimate).make_env().unwrapped.model.body_mass
     np.testing.assert_allclose(masses, real.unwrapped.model.body_mass, rtol=1e-4)
     assert twin.parameters == {}

@@ -253,7 +253,7 @@ def test_without_adapting_only_a_false_alarm_is_taken_back(learned_rail, power, 
 def test_a_copy_keeps_the_map_that_it_follows_when_it_gets_a_twin_and_drops_one_that_is_given_up(
     rail, learned_rail
 ):
-    rail.twin, states = None, learned_rail.landmarks.states
+    rail.learner, states = None, learned_rail.landmarks.states
     rail.decisions, rail.guidance = learned_rail.decisions, learned_rail.guidance
     np.testing.assert_array_equal(rail.safety(states), learned_rail.safety(states))
     assert rail.rules.predictor is not None

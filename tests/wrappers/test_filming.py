@@ -56,6 +56,8 @@ def test_a_vectors_recorder_gets_it(rail, tmp_path, library):
     plant = Filmed()
     makers = [lambda: ss.SafetySupervisorWrapper(plant, rail, adapt=False)]
     if library == "gymnasium":
+        if not hasattr(gym.wrappers.vector, "RecordVideo"):
+            pytest.skip("this Gymnasium has no recorder for vectors")
         envs = gym.wrappers.vector.RecordVideo(gym.vector.SyncVectorEnv(makers), str(tmp_path / "new"))
     else:
         envs = VecVideoRecorder(DummyVecEnv(makers), str(tmp_path), lambda step: step == 0)

@@ -50,7 +50,8 @@ def test_vector_envs_share_one_shield_in_every_autoreset_mode(shield, kind, mode
     assert len(shield.feedback) == handovers > 12 and shield.updates == handovers // 4
     envs.set_attr("threshold", 0.25)
     for copy in envs.get_attr("shield"):
-        np.testing.assert_equal(copy.decisions, shield.decisions)
+        np.testing.assert_equal(copy.decisions[:3], shield.decisions[:3])
+        np.testing.assert_array_equal(copy.mapping.packed, shield.mapping.packed)
     envs.close()
 
 

@@ -104,7 +104,7 @@ def test_the_plants_own_end_in_a_recovery_reaches_the_agent(rail, ending):
     )
     *_, terminated, truncated, info = run_episode(env, PUSH)[-1]
     assert (terminated, truncated) == ending and (info["recovery"], info["done"], info["cost"]) == (
-        "recovered",
+        "",
         True,
         0,
     )

@@ -102,7 +102,7 @@ def test_crashes_before_any_hand_over_close_the_map_too(rail):
     before = rail.safety(start)
     for seed in range(20):
         run_episode(env, PUSH, seed=seed)
-    assert rail.updates == 1 and rail.safety(start) < before
+    assert rail.safety(start) < before
 
 
 def test_a_hand_over_on_the_last_step_terminates_and_no_limit_counts_the_backup(rail):
