@@ -213,9 +213,7 @@ class Shield:
                 elif twin.calls_for_caution:
                     rules = cautious
             if self.adaptation.watch.alarmed:
-                rules = replace(
-                    rules, levels=rules.levels._replace(threshold=rules.resume_threshold, overruled=True)
-                )
+                rules = rules.overruled(estimate.starts if estimate else None)
             self._rules = rules.under(self.given)
 
     @property

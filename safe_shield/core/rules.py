@@ -133,10 +133,18 @@ class Rules:
 
     def cautious(self, starts: np.ndarray, highest: float) -> "Rules":
         """Return the rules with p_t halfway to the `highest` Γ_d, but well below that of the starts."""
-        room = float(np.quantile(self.safety(starts), 0.25)) - self.threshold
-        raised = min((self.threshold + highest) / 2, self.threshold + 0.75 * room)
-        levels = self.levels._replace(threshold=max(float(raised), self.threshold))
+        levels = self.levels._replace(threshold=self._toward((self.threshold + highest) / 2, starts))
         return Rules(self.system, self.mapping, self.grid, self.table, levels)
+
+    def overruled(self, starts: np.ndarray | None) -> "Rules":
+        """Return the rules for a plant that keeps crashing: with the reserve, for the look-ahead too."""
+        raised = self.resume_threshold if starts is None else self._toward(self.resume_threshold, starts)
+        return dataclasses.replace(self, levels=self.levels._replace(threshold=raised, overruled=True))
+
+    def _toward(self, wanted: float, starts: np.ndarray) -> float:
+        """Raise p_t. A map that closed the starts would never get the steps that could correct it."""
+        room = float(np.quantile(self.safety(starts), 0.25)) - self.threshold
+        return max(min(float(wanted), self.threshold + 0.75 * room), self.threshold)
 
     def under(self, given: Given | None) -> "Rules":
         """Return the rules under a p_t of the user's, if there is one. It outlasts an alarm."""

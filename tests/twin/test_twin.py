@@ -88,7 +88,7 @@ def test_a_plant_that_the_backup_cannot_save_is_named_and_trusted_once_mended(un
     with pytest.warns(ss.ShieldWarning, match="cannot save"):
         explore(ss.SafetySupervisorWrapper(perturbed(mass=1.3, max_lift=130), unrevised), 12)
     assert not unrevised.twin.trusted
-    explore(ss.SafetySupervisorWrapper(perturbed(), unrevised), 40)
+    explore(ss.SafetySupervisorWrapper(perturbed(), unrevised), 60)  # Its crashes have closed the start.
     assert unrevised.twin.trusted
 
 
