@@ -48,7 +48,7 @@ def hold(
             zip(when, (space.start + rng.integers(space.n, size=len(when))).tolist(), strict=True)
         )
     getattr(controller, "reset", lambda: None)()
-    again = renew and (lambda: renew(states[-1]))
+    again = (lambda: renew(states[-1])) if renew else None
     for step in range(steps):
         state, crashed, ended = move(view, swapped.get(step, controller(states[-1])), again)
         if crashed or not is_finite(state):

@@ -138,7 +138,7 @@ def run_backup(
         may_release: Keeps the backup in control, after it has recovered, until this holds too.
     """
     attempt, ended = Attempt(view.system, state), False
-    again = enter and (lambda: enter(attempt.states[-1]))
+    again = (lambda: enter(attempt.states[-1])) if enter else None
     while not attempt.out_of_time and (action := attempt.action()) is not None:
         state, crashed, ended = move(view, action, again)
         if ended and not crashed:

@@ -21,7 +21,7 @@ WEIGHTS = ("density", "load", "mass")
 
 def _numbers(model: Any) -> dict[str, list[np.ndarray]]:
     """Return live views of what each name stands for."""
-    views = {}
+    views: dict[str, list[np.ndarray]] = {}
     for at in np.sort(np.argsort(-model.body_mass, kind="stable")[:_MOST_BODIES]).tolist():
         body, mass = model.body(at).name or at, model.body_mass[at : at + 1]
         views |= {f"{body} {weight}": [mass] for weight in WEIGHTS}

@@ -17,8 +17,8 @@ class _Quiet:
     """Between `begin` and `end`, uniform and normal draws give their mean. Others stay random."""
 
     def __init__(self) -> None:
+        super().__init__(bits := np.random.PCG64(0))  # type: ignore[call-arg]
         self._noisy: Any = super()  # The kind of generator that it is mixed with.
-        self._noisy.__init__(bits := np.random.PCG64(0))
         self._bits, self._first, self._left = bits, state_of(self), 0
 
     def restart(self, state: np.ndarray) -> None:
