@@ -357,8 +357,10 @@ class Shield:
             lead_ups: For each, the (k, state size) states before the hand-over, oldest first.
                 The default preset credits a success only to those.
         """
+        rules = self.rules  # Those under which they were recorded, as far as can be known.
         for event in recorded_events(self.state_size, states, outcomes, trajectories, lead_ups):
-            self.record(event._replace(safety=self.safety(event.lead_up)[-1]))
+            staged = bool(rules.safety(self._batch(event.lead_up)).max() <= rules.threshold)
+            self.record(event._replace(safety=self.safety(event.lead_up)[-1], staged=staged))
 
     def record(self, event: Event) -> None:
         """Log and count one event, and adapt if that is due."""

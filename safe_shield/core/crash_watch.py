@@ -32,7 +32,7 @@ class CrashWatch:
         happened = event.lead_up is not None
         is_trial = happened or (event.ends_episode and not self.counted)
         self.counted = (self.counted or happened) and not event.ends_episode
-        if not is_trial:
+        if event.staged or not is_trial:
             return ""
         bound = max(bound, USUAL_CRASH_RATE)
         high = min(_TIMES * bound, (1 + bound) / 2)

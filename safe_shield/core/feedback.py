@@ -39,6 +39,7 @@ class Event(NamedTuple):
         threshold: A p_t that was set on a worker's copy of the shield.
         rollouts: What the look-ahead has flown since the last event with any.
         refused: The state that a vetoed action would have led to, by the twin's account.
+        staged: Whether it was recorded elsewhere, in states that the shield would never have allowed.
     """
 
     lead_up: np.ndarray | None = None
@@ -54,6 +55,7 @@ class Event(NamedTuple):
     threshold: float | None = None
     rollouts: Sequence[Rollout] = ()
     refused: np.ndarray | None = None
+    staged: bool = False
 
 
 class FeedbackLog:

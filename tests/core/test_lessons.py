@@ -125,3 +125,12 @@ def test_a_plant_at_the_bound_raises_no_alarm_and_one_far_above_does(rate, alarm
         watch.hear(Event(state, outcome=int(crashed)), 0.005)
         watch.hear(Event(ends_episode=True), 0.005)
     assert watch.alarms in alarms
+
+
+@pytest.mark.parametrize(("lead_up", "announced"), [([], False), ([[0.0, 0.0]], True)])
+def test_recorded_failures_count_against_the_shield_only_if_it_let_them_come(rail, lead_up, announced):
+    with listening() as said:
+        rail.add_recoveries(
+            [[0.9, 1.5]] * 6, [False] * 6, lead_ups=[np.reshape(lead_up * 30, (-1, 2))] * 6
+        )
+    assert any("far more often" in each for each in said) == announced
