@@ -7,13 +7,17 @@ TORCH ?= torch
 LOWEST := $(VENV)/lowest
 TESTS ?= --numprocesses 2 --dist worksteal
 
-.PHONY: demo test test-lowest lint docs
+.PHONY: demo test test-lowest lint docs bench
 
 demo: $(VENV)/.demo
 	$(BIN)/safe-shield demo
 
 test: $(VENV)/.dev
 	OMP_NUM_THREADS=1 $(BIN)/python -m pytest $(TESTS)
+
+# The headline figures at a small size, each beside the last run's. BENCH=all runs the whole suite.
+bench: $(VENV)/.dev
+	OMP_NUM_THREADS=1 $(BIN)/python scripts/bench.py $(BENCH)
 
 # The tests, in an environment of their own that has each lower bound of pyproject.toml exactly.
 # It downloads an old torch, of several GB.
@@ -35,8 +39,8 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	rm -rf build
 	$(BIN)/python -m pip install --quiet --no-deps --no-build-isolation --target build/typed .
-	cp scripts/*.py build/typed
-	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml safe_shield *.py
+	cp -r scripts/*.py scripts/benchmarks build/typed
+	cd build/typed && $(abspath $(BIN))/mypy --config-file ../../pyproject.toml safe_shield benchmarks *.py
 
 $(VENV)/.torch:
 	@$(PYTHON) -c 'import sys; sys.exit(0 if sys.version_info >= (3, 11) else \

@@ -7,13 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import paper_tables
-import safety_tables
-import speed_tables
-import task_tables
-from cells import Layout, markdown
+from benchmarks.tables import paper, safety, speed, tasks
+from benchmarks.tables.text import Layout, markdown
 
-LAYOUTS = safety_tables.LAYOUTS | task_tables.LAYOUTS | speed_tables.LAYOUTS | paper_tables.LAYOUTS
+LAYOUTS = safety.LAYOUTS | tasks.LAYOUTS | speed.LAYOUTS | paper.LAYOUTS
 PLACE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 ROOT = Path(__file__).parent.parent
 
@@ -25,7 +22,7 @@ def caption(sections: Sequence[Mapping[str, Any]]) -> str:
         machine = each["machine"]
         where = f"on {machine['cores']} cores ({machine['processor']})"
         where += f", at commit {each['commit']}" if each["commit"] else ""
-        before, name, flags = re.split(r"(?<=--only) (\S+)", each["command"])
+        before, name, flags = re.split(r"(?<=bench.py) (\S+)", each["command"])
         runs.setdefault((f"{before} {{}}{flags}", where), []).append(name)
     text = "; ".join(f"`{command.format(' '.join(v))}` {where}" for (command, where), v in runs.items())
     fits = {name: cuts for each in sections for name, cuts in each["fits"].items()}

@@ -8,9 +8,9 @@ import sys
 import numpy as np
 import pytest
 import site_hooks
-from headers import CompiledHeader
 from support import HOVER, ROOT
 
+from benchmarks.subjects.headers import CompiledHeader
 from safe_shield.settings import PRESETS
 
 # Runs each page as a script of its own. A fit that an earlier page asked for, in the very same words, is

@@ -4,8 +4,9 @@ import json
 
 import pytest
 import write_tables
-from cells import crash_cells, mean_and_range
 from support import ROOT
+
+from benchmarks.tables.text import crash_cells, mean_and_range
 
 
 def test_crashes_are_pooled_and_read_without_a_key():
@@ -30,7 +31,7 @@ def test_every_table_has_a_place_in_the_manual_and_every_place_a_table():
 @pytest.mark.parametrize("quick", [False, True])
 def test_only_full_results_are_written_and_a_cut_is_named(tmp_path, quick):
     section = {
-        "command": "python scripts/benchmark_speed.py --only fit-growth --seed 9",
+        "command": "python scripts/bench.py speed.fit-growth --seed 9",
         "commit": "abc1234",
         "machine": {"cores": 2, "processor": "Z80"},
         "quick": quick,

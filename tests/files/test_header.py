@@ -6,12 +6,12 @@ import sys
 
 import numpy as np
 import pytest
-from headers import STRICT, CompiledHeader, cortex_m4_size
 from hypothesis import given
 from hypothesis import strategies as st
 from support import FIXTURES, HOVER, Rail, perturbed, rail_system
 
 import safe_shield as ss
+from benchmarks.subjects.headers import STRICT, CompiledHeader, cortex_m4_size
 from safe_shield.envs.quadcopter import sample_states
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
 from safe_shield.files.export import single_precision

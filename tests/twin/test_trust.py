@@ -4,12 +4,12 @@ import threading
 
 import numpy as np
 import pytest
-import random_plants
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from support import PUSH, Rail, Sluggish, explore, listening, rebound, run_episode, shielded_rail
 
 import safe_shield as ss
+from benchmarks.subjects import random_plants
 from safe_shield.twin.estimate import Trust
 from safe_shield.twin.memory import CAPACITY, Window, thinned
 from safe_shield.twin.model import LEAD

@@ -1,17 +1,17 @@
-"""The true plants and the explorers of the safety benchmarks. No fit and no twin sees these."""
+"""The systems, true plants and explorers of the safety benchmarks. No fit sees a true plant."""
 
 import dataclasses
 import functools
 import importlib.util
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from common import PERTURBED, quadcopter
 from numba import njit
 
-from safe_shield import System
+from benchmarks.suite import QUICK_FIT, Suite
+from safe_shield import Shield, System, envs
 from safe_shield.envs import balancing
 from safe_shield.envs.quadcopter import batched, effects, physics, tasks
 from safe_shield.evaluation.exploration import (
@@ -21,6 +21,13 @@ from safe_shield.evaluation.exploration import (
     uniform_explorer,
 )
 
+
+def quadcopter(mass: float, max_lift: float) -> Callable[[], gym.Env]:
+    """Return what builds a quadcopter of this mass (kg) and greatest lift (N)."""
+    return functools.partial(gym.make, "SafeShield/Quadcopter-v0", mass=mass, max_lift=max_lift)
+
+
+PERTURBED = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
 EPISODE_SEEDS = 1000  # Added to a fit's seed, for the episodes that score it.
 FAR = quadcopter(0.6, 100.0)
 ROOM = functools.partial(gym.make, "SafeShield/QuadcopterRoomPerturbed-v0")
@@ -40,36 +47,9 @@ def elsewhere() -> gym.Env:
     return RandomStart(PERTURBED())
 
 
-def disturbed(weak_motor: float = 1.0, wind: float = 0.0) -> gym.Env:
-    """The perturbed plant, with one motor's speed scaled, and a steady push (m/s²) along the body."""
-    env = PERTURBED()
-    plant: Any = env.unwrapped
-    step, gains = plant.step, np.array([1.0, weak_motor, 1.0, 1.0])
-
-    def disturbed_step(speeds: np.ndarray) -> Any:
-        state = plant.state.copy()
-        state[6:9] += physics.CONTROL_PERIOD * wind * np.array([1.0, 0.0, -0.5])
-        plant.state = state
-        return step(gains * speeds)
-
-    plant.step = disturbed_step
-    return env
-
-
-def sinking_explorer(space: Any, rng: np.random.Generator, steps: int) -> np.ndarray:
-    """Nearly steady thrust, a little under the perturbed plant's weight: a calm drift to the ground."""
-    return rng.uniform(0, 0.3) + rng.uniform(0, 0.04) * rng.standard_normal((steps, 4))
-
-
 def bang_bang_explorer(space: Any, rng: np.random.Generator, steps: int) -> np.ndarray:
     """Full deflections, each held for 1 to 10 steps."""
     return np.repeat(rng.choice([-1.0, 1.0], (steps, 4)), rng.integers(1, 11), axis=0)[:steps]
-
-
-def sine_explorer(space: Any, rng: np.random.Generator, steps: int) -> np.ndarray:
-    """A slow sine wave on each motor."""
-    phase = np.arange(steps)[:, None] * rng.uniform(0.02, 0.4, 4) + rng.uniform(0, 2 * np.pi, 4)
-    return rng.uniform(0.05, 1) * np.sin(phase)
 
 
 def gentle_explorer(space: Any, rng: np.random.Generator, steps: int) -> np.ndarray:
@@ -130,12 +110,6 @@ OPEN_AIR = {
     "changed halfway": Case(PERTURBED, later=FAR),
 }
 INDOORS = {"explorer": Case(ROOM), "gentle explorer": Case(ROOM, gentle_explorer)}
-ELSEWHERE = {
-    "one motor 3% slow": Case(functools.partial(disturbed, weak_motor=0.97), stepped=True),
-    "wind": Case(functools.partial(disturbed, wind=1.0), stepped=True),
-    "sine waves": Case(PERTURBED, sine_explorer),
-    "calm sinking": Case(PERTURBED, sinking_explorer),
-}
 WEAKER = {
     "CartPole": Case(functools.partial(balancing.make_cartpole, 0.85), uniform_explorer),
     "InvertedPendulum": Case(
@@ -160,3 +134,32 @@ def benchmark(system: System, case: Case, seed: int, episodes: int) -> Explorati
         seed=EPISODE_SEEDS + seed,
         recovers=case.recovers,
     )
+
+
+def frozen(bench: ExplorationBenchmark, shield: Shield) -> dict[str, Any]:
+    """Score a shield's map as it is."""
+    return bench.judge(shield.safety(bench.unshielded.states) <= shield.threshold).as_dict()
+
+
+def four_arguments(system: System) -> System:
+    """Strip a ready system of what a user with just a simulator and a backup would not have."""
+    return dataclasses.replace(system, variants=(), parameters={})
+
+
+SYSTEMS: dict[str, Callable[[], System]] = {
+    "quadcopter": envs.quadcopter_system,
+    "room": envs.quadcopter_room_system,
+    "CartPole": lambda: four_arguments(envs.cartpole_system()),
+    "InvertedPendulum": lambda: four_arguments(envs.inverted_pendulum_system()),
+}
+
+
+def fitted(suite: Suite, name: str, seed: int) -> Shield:
+    """Return a new copy of a system's default shield."""
+    return suite.fit(name, seed, SYSTEMS[name](), n_jobs=1, **QUICK_FIT if suite.quick else {}).shield
+
+
+def fit_all(suite: Suite, names: Iterable[str], seeds: Iterable[int]) -> None:
+    """Make the fits in cells of their own, so that no two cells that share one both make it."""
+    jobs = [(suite, name, seed) for seed in seeds for name in names]
+    suite.cells(lambda *job: fitted(*job).threshold, jobs)

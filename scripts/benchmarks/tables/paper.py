@@ -1,9 +1,9 @@
-"""The manual's tables of `reproduce_paper.py`."""
+"""The manual's tables of the group `paper`."""
 
 import functools
 from collections.abc import Callable
 
-from cells import Cells, Layout, Row, Tables, sentence_case, with_interval
+from benchmarks.tables.text import Cells, Layout, Row, Tables, sentence_case, with_interval
 
 _SCORES = {
     "auc": ("AUC", ".3f"),

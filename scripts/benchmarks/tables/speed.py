@@ -1,6 +1,6 @@
-"""The manual's tables of `benchmark_speed.py`."""
+"""The manual's tables of the group `speed`."""
 
-from cells import Cells, Layout, Tables, figure, sentence_case
+from benchmarks.tables.text import Cells, Layout, Tables, figure, sentence_case
 
 _NAMES = {
     "paper": "The paper's preset",

@@ -1,9 +1,9 @@
-"""The manual's tables of `benchmark_safety.py`."""
+"""The manual's tables of the group `safety`."""
 
 import functools
 from collections.abc import Callable
 
-from cells import (
+from benchmarks.tables.text import (
     Cells,
     Layout,
     Row,
@@ -198,13 +198,11 @@ LAYOUTS = {
     "room-agents": _of("room", agents),
     "ppo": _of("agents", agents),
     "sac": _of("sac", agents),
-    "td3": _of("td3", agents),
     "exported": _of("exported", exported),
     "cortex-m4": _of("exported", cortex_m4),
     "baselines": _of("baselines", baselines),
     "simplex": _of("simplex", simplex),
     "ablation-frozen": _of("ablation", ablation, "Frozen"),
     "ablation-starts": _of("ablation", ablation, "Frozen, random starts"),
-    "ablation-sinking": _of("ablation", ablation, "Frozen, calm sinking"),
     "ablation-adapting": _of("ablation", ablation, "Adapting, 0.6 kg and 100 N"),
 }

@@ -1,17 +1,15 @@
 """What a tight deadline does to a decision's time, to crashes and to freedom."""
 
-import argparse
 import functools
 import time
 import warnings
 from typing import Any
 
 import numpy as np
-from common import Table, in_parallel, seeds
-from plants import WEAKER, balancers, benchmark
-from shields import fit_all, fitted
 
 import safe_shield as ss
+from benchmarks.subjects.plants import WEAKER, balancers, benchmark, fit_all, fitted
+from benchmarks.suite import Suite, Table
 
 DEADLINES = (None, 1e-3, 3e-4)
 
@@ -32,14 +30,14 @@ def _decision_times(shield: ss.Shield, name: str, deadline: float | None, count:
     return np.array(rows)
 
 
-def _measure(options: argparse.Namespace, name: str, seed: int) -> dict[str, Any]:
+def _measure(suite: Suite, name: str, seed: int) -> dict[str, Any]:
     taught, size, rows = (
-        fitted(options, name, seed),
-        10 if options.quick else options.episodes or 1000,
+        fitted(suite, name, seed),
+        10 if suite.quick else suite.episodes or 1000,
         {},
     )
     with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):
-        benchmark(taught.system, WEAKER[name], seed + 700, 6 if options.quick else 105).run(
+        benchmark(taught.system, WEAKER[name], seed + 700, 6 if suite.quick else 105).run(
             taught, adapt=True, look_ahead=True
         )
         bench = benchmark(taught.system, WEAKER[name], seed + 800, size)
@@ -54,13 +52,11 @@ def _measure(options: argparse.Namespace, name: str, seed: int) -> dict[str, Any
     return rows
 
 
-def deadlines(options: argparse.Namespace) -> dict[str, Table]:
+def deadlines(suite: Suite) -> dict[str, Table]:
     """A plain Python simulator and a MuJoCo one, each with a twin that has seen 105 episodes."""
-    names = balancers()[: 1 if options.quick else None]
-    fit_all(options, names, seeds(options))
-    jobs, tables = [(name, seed) for name in names for seed in seeds(options)], dict[str, Table]()
-    for (name, _), rows in zip(
-        jobs, in_parallel(options, functools.partial(_measure, options), jobs), strict=True
-    ):
+    names = balancers()[: 1 if suite.quick else None]
+    fit_all(suite, names, suite.seeds)
+    jobs, tables = [(name, seed) for name in names for seed in suite.seeds], dict[str, Table]()
+    for (name, _), rows in zip(jobs, suite.cells(functools.partial(_measure, suite), jobs), strict=True):
         tables.setdefault(f"Deadlines, {name}", {}).update(rows)
     return tables

@@ -1,19 +1,33 @@
 """The safety benchmark's comparisons: with other rules, and with the default less one part."""
 
-import argparse
 import importlib.util
 import warnings
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from baselines import best_settings, beyond_limits, plain_classifier, simulate_every_step, tuned_limits
-from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, in_parallel, seeds
 from matplotlib.figure import Figure
-from plants import OPEN_AIR, WEAKER, Case, benchmark, sinking_explorer
-from shields import SYSTEMS, fit_all, fitted
 
 import safe_shield as ss
+from benchmarks.subjects.baselines import (
+    best_settings,
+    beyond_limits,
+    plain_classifier,
+    simulate_every_step,
+    tuned_limits,
+)
+from benchmarks.subjects.plants import (
+    OPEN_AIR,
+    PERTURBED,
+    SYSTEMS,
+    WEAKER,
+    Case,
+    benchmark,
+    fit_all,
+    fitted,
+    frozen,
+)
+from benchmarks.suite import QUICK_FIT, QUICK_PAPER, Section, Suite, Table
 from safe_shield.evaluation.exploration import ExplorationBenchmark, Score, motor_explorer
 from safe_shield.fitting.fit import Fit
 from safe_shield.plots import plot_curves
@@ -22,10 +36,6 @@ SYSTEM = SYSTEMS["quadcopter"]()
 EPISODES = 2000
 
 Curves = dict[str, dict[str, Score]]  # By rule, and then by its setting.
-
-
-def frozen(bench: ExplorationBenchmark, shield: ss.Shield) -> dict[str, Any]:
-    return bench.judge(shield.safety(bench.unshielded.states) <= shield.threshold).as_dict()
 
 
 def plot_fronts(curves: dict[str, Table]) -> Figure:
@@ -41,8 +51,8 @@ def plot_fronts(curves: dict[str, Table]) -> Figure:
     return figure
 
 
-def _bench(options: argparse.Namespace, case: Case, seed: int) -> ExplorationBenchmark:
-    return benchmark(SYSTEM, case, seed, 20 if options.quick else EPISODES)
+def _bench(suite: Suite, case: Case, seed: int) -> ExplorationBenchmark:
+    return benchmark(SYSTEM, case, seed, 20 if suite.quick else EPISODES)
 
 
 def _sweep(bench: ExplorationBenchmark, safety: np.ndarray, levels: Sequence[float]) -> dict[str, Score]:
@@ -52,12 +62,12 @@ def _sweep(bench: ExplorationBenchmark, safety: np.ndarray, levels: Sequence[flo
 _LEVELS = [0.5, 0.7, 0.8, 0.87, 0.91, 0.94, 0.96, 0.97, 0.98]
 
 
-def _learned_rules(options: argparse.Namespace, seed: int, bench: ExplorationBenchmark) -> Curves:
+def _learned_rules(suite: Suite, seed: int, bench: ExplorationBenchmark) -> Curves:
     states = bench.unshielded.states
     paper = ss.fit_shield(
-        SYSTEM, preset="paper", seed=seed, n_jobs=1, **(QUICK_PAPER if options.quick else {})
+        SYSTEM, preset="paper", seed=seed, n_jobs=1, **(QUICK_PAPER if suite.quick else {})
     )
-    shield = fitted(options, "quadcopter", seed)
+    shield = fitted(suite, "quadcopter", seed)
     fit = Fit(SYSTEM, shield.settings, seed, 1, None)
     data = fit.simulate(fit.count_episodes())  # The very states that the default fit saw.
     labels, hidden = data.labels(shield.beliefs.stakes.margin), shield.settings.network.hidden
@@ -71,10 +81,10 @@ def _learned_rules(options: argparse.Namespace, seed: int, bench: ExplorationBen
     }
 
 
-def _other_rules(options: argparse.Namespace, seed: int, bench: ExplorationBenchmark) -> Curves:
-    shield, states = fitted(options, "quadcopter", seed), bench.unshielded.states
+def _other_rules(suite: Suite, seed: int, bench: ExplorationBenchmark) -> Curves:
+    shield, states = fitted(suite, "quadcopter", seed), bench.unshielded.states
     nominal = ExplorationBenchmark(
-        SYSTEM, SYSTEM.make_env, motor_explorer, episodes=20 if options.quick else 1000
+        SYSTEM, SYSTEM.make_env, motor_explorer, episodes=20 if suite.quick else 1000
     )
     features, safety = SYSTEM.features_of(states), shield.safety(states)
     looks = {h: simulate_every_step(SYSTEM, bench.unshielded, h, seed)[0] for h in (0, 3)}
@@ -90,11 +100,11 @@ def _other_rules(options: argparse.Namespace, seed: int, bench: ExplorationBench
     }
 
 
-def baselines(options: argparse.Namespace) -> dict[str, Table]:
-    fit_all(options, ["quadcopter"], seeds(options))
-    benches = {seed: _bench(options, Case(PERTURBED), seed) for seed in seeds(options)}
+def baselines(suite: Suite) -> dict[str, Table]:
+    fit_all(suite, ["quadcopter"], suite.seeds)
+    benches = {seed: _bench(suite, Case(PERTURBED), seed) for seed in suite.seeds}
     jobs = [(rules, *each) for rules in (_learned_rules, _other_rules) for each in benches.items()]
-    results = in_parallel(options, lambda rules, seed, bench: rules(options, seed, bench), jobs)
+    results = suite.cells(lambda rules, seed, bench: rules(suite, seed, bench), jobs)
     table, pooled = Table(), Curves()
     for (_, seed, _), curves in zip(jobs, results, strict=True):
         for name, curve in curves.items():
@@ -103,18 +113,18 @@ def baselines(options: argparse.Namespace) -> dict[str, Table]:
                 earlier = pooled.setdefault(name, {}).get(at)
                 pooled[name][at] = earlier.then(score) if earlier else score
     rows = {name: {at: each.as_dict() for at, each in curve.items()} for name, curve in pooled.items()}
-    plot_fronts(rows).savefig(options.out / "crashes_and_freedom.png", dpi=100)
+    plot_fronts(rows).savefig(suite.out / "crashes_and_freedom.png", dpi=100)
     return {"Baselines": table}
 
 
-def simplex(options: argparse.Namespace) -> dict[str, Table]:
+def simplex(suite: Suite) -> dict[str, Table]:
     if importlib.util.find_spec("run_time_assurance") is None:
         print("\nSkipped simplex: run-time-assurance is not installed")
         return {}
-    from simplex import vetoes
+    from benchmarks.subjects.simplex import vetoes
 
     bench = benchmark(
-        SYSTEMS["CartPole"](), WEAKER["CartPole"], options.seed, 20 if options.quick else EPISODES
+        SYSTEMS["CartPole"](), WEAKER["CartPole"], suite.seed, 20 if suite.quick else EPISODES
     )
     margins = (0.0, 0.05, 0.1, 0.15, 0.2)
     return {
@@ -136,30 +146,29 @@ ABLATIONS: dict[str, dict[str, Any]] = {
 }
 
 
-def _ablate(
-    options: argparse.Namespace, name: str, seed: int, benches: list[ExplorationBenchmark]
-) -> Table:
-    near, far, moved, sinking = benches
+def _ablate(suite: Suite, name: str, seed: int, benches: list[ExplorationBenchmark]) -> Table:
+    near, far, moved = benches
     with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):  # The row shows it.
         # Half the size and one mapping, since there are many to fit.
-        size = QUICK_FIT if options.quick else {"episodes": 13_500, "candidates": 1}
+        size = QUICK_FIT if suite.quick else {"episodes": 13_500, "candidates": 1}
         shield = ss.fit_shield(SYSTEM, seed=seed, n_jobs=1, progress=False, **size | ABLATIONS[name])
         return {
             "Frozen": frozen(near, shield),
             "Frozen, random starts": frozen(moved, shield),
-            "Frozen, calm sinking": frozen(sinking, shield),
             "Adapting, 0.6 kg and 100 N": far.run(shield, adapt=True).as_dict(),
         }
 
 
-def ablation(options: argparse.Namespace) -> dict[str, Table]:
+def ablation(suite: Suite) -> dict[str, Table]:
     cases = [OPEN_AIR[title] for title in ("perturbed", "0.6 kg, 100 N", "random starts")]
-    cases.append(Case(PERTURBED, sinking_explorer))
-    names, tables = list(ABLATIONS)[: 1 if options.quick else None], dict[str, Table]()
-    for seed in seeds(options):
-        benches = in_parallel(options, _bench, [(options, case, seed) for case in cases])
-        results = in_parallel(options, _ablate, [(options, name, seed, benches) for name in names])
+    names, tables = list(ABLATIONS)[: 1 if suite.quick else None], dict[str, Table]()
+    for seed in suite.seeds:
+        benches = [_bench(suite, case, seed) for case in cases]
+        results = suite.cells(_ablate, [(suite, name, seed, benches) for name in names])
         for name, rows in zip(names, results, strict=True):
             for title, row in rows.items():
                 tables.setdefault(title, {})[f"seed {seed}, {name}"] = row
     return tables
+
+
+SECTIONS: dict[str, Section] = {"baselines": baselines, "simplex": simplex, "ablation": ablation}

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from plants import Case
 
+from benchmarks.subjects.plants import Case
 from safe_shield.compiling import compiled
 from safe_shield.envs.quadcopter import effects, physics, tasks
 from safe_shield.envs.quadcopter.env import QuadcopterEnv, ThrustBand

@@ -1,16 +1,17 @@
 """The paper's experiments at the paper's size, with its figures and with held-out scores."""
 
-import argparse
 import functools
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import gymnasium as gym
 import numpy as np
-from baselines import plain_classifier
-from common import PERTURBED, QUICK_PAPER, Table, quadcopter, run_sections, training_of
 
 import safe_shield as ss
+from benchmarks.scores import training_of
+from benchmarks.subjects.baselines import plain_classifier
+from benchmarks.subjects.plants import PERTURBED, quadcopter
+from benchmarks.suite import QUICK_PAPER, Section, Suite, Table
 from safe_shield import plots
 from safe_shield.beliefs.fusion import fuse
 from safe_shield.envs.quadcopter import quadcopter_system, sample_states
@@ -92,8 +93,8 @@ def score(shield: ss.Shield, held_out: Sample) -> dict[str, Any]:
     return held_out_scores(shield.safety(held_out.states), held_out.safe, THRESHOLD)
 
 
-def method(options: argparse.Namespace) -> dict[str, Table]:
-    study, out = study_of(options.seed, options.quick), options.out
+def method(suite: Suite) -> dict[str, Table]:
+    study, out = study_of(suite.seed, suite.quick), suite.out
     feedback, held_out = study.feedback(), study.held_out()
     stages = study.adapt(study.paper, feedback)
     plots.plot_embedding(study.paper, *held_out).savefig(out / "embedding.png", dpi=90)
@@ -143,8 +144,8 @@ def method(options: argparse.Namespace) -> dict[str, Table]:
     }
 
 
-def physical(options: argparse.Namespace) -> dict[str, Table]:
-    study = study_of(options.seed, options.quick)
+def physical(suite: Suite) -> dict[str, Table]:
+    study = study_of(suite.seed, suite.quick)
     shields, table, shares = {"Physical, at the start": study.physical}, {}, {}
     for name, small in {"small range": True, "full range": False}.items():
         held_out, nominal = study.held_out(small=small), study.held_out(SYSTEM.make_env, small).safe
@@ -156,7 +157,7 @@ def physical(options: argparse.Namespace) -> dict[str, Table]:
         for kind, start in {"Physical": study.physical, "Learned": study.paper}.items():
             shield = shields[f"{kind}, {name}"] = study.adapt(start, study.feedback(small=small))[-1]
             table[f"{kind}, {name}"] = score(shield, held_out)
-    plots.plot_shields(shields).savefig(options.out / "physical.png", dpi=80)
+    plots.plot_shields(shields).savefig(suite.out / "physical.png", dpi=80)
     return {"Physical and learned features": table, "Share of states": shares}
 
 
@@ -168,41 +169,35 @@ def _draw_scores(curves: Mapping[str, Any], x: str, path: Any, **axes: Any) -> N
 
 
 def _sensitivity(
-    options: argparse.Namespace,
+    suite: Suite,
     name: str,
     cases: Mapping[float, tuple[ss.Shield, Callable]],
     **axes: Any,
 ) -> Table:
-    study = study_of(options.seed, options.quick)
+    study = study_of(suite.seed, suite.quick)
     curves: dict[str, list[dict[str, Any]]] = {"prior": [], "adapted": []}
     for value, (shield, plant) in cases.items():
         adapted, held_out = study.adapt(shield, study.feedback(plant))[-1], study.held_out(plant)
         for kind, each in {"prior": shield, "adapted": adapted}.items():
             curves[kind].append({name: value} | score(each, held_out))
-    _draw_scores(curves, name, options.out / f"{name}.png", **axes)
+    _draw_scores(curves, name, suite.out / f"{name}.png", **axes)
     return {f"{kind}, {row[name]:g}": row for kind, curve in curves.items() for row in curve}
 
 
-def delta(options: argparse.Namespace) -> dict[str, Table]:
-    study = study_of(options.seed, options.quick)
-    values = (0.01, 1.0) if options.quick else (0.0001, 0.001, 0.01, 0.1, 0.3, 1.0)
+def delta(suite: Suite) -> dict[str, Table]:
+    study = study_of(suite.seed, suite.quick)
+    values = (0.01, 1.0) if suite.quick else (0.0001, 0.001, 0.01, 0.1, 0.3, 1.0)
     shields = [study.fit(delta=value, states=4000) for value in values]
     cases = {value: (shield, PERTURBED) for value, shield in zip(values, shields, strict=True)}
-    return {"Sensitivity to delta": _sensitivity(options, "delta", cases, xscale="log")}
+    return {"Sensitivity to delta": _sensitivity(suite, "delta", cases, xscale="log")}
 
 
-def gap(options: argparse.Namespace) -> dict[str, Table]:
-    shield = study_of(options.seed, options.quick).paper
-    sizes = (0.0, 1.0) if options.quick else (0.0, 0.5, 1.0, 1.5, 2.0)
+def gap(suite: Suite) -> dict[str, Table]:
+    shield = study_of(suite.seed, suite.quick).paper
+    sizes = (0.0, 1.0) if suite.quick else (0.0, 0.5, 1.0, 1.5, 2.0)
     cases = {size: (shield, quadcopter(1 - 0.2 * size, 200 - 55 * size)) for size in sizes}
     label = "gap, as a multiple of the paper's"
-    return {"Sensitivity to the gap": _sensitivity(options, "gap", cases, xlabel=label)}
+    return {"Sensitivity to the gap": _sensitivity(suite, "gap", cases, xlabel=label)}
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    sections = {"method": method, "physical": physical, "delta": delta, "gap": gap}
-    run_sections(__name__, "paper", sections, argv)
-
-
-if __name__ == "__main__":
-    main()
+SECTIONS: dict[str, Section] = {"method": method, "physical": physical, "delta": delta, "gap": gap}

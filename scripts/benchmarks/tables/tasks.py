@@ -1,8 +1,8 @@
-"""The manual's tables of `benchmark_envs.py` and `benchmark_tasks.py`."""
+"""The manual's tables of the groups `envs` and `tasks`."""
 
 import functools
 
-from cells import (
+from benchmarks.tables.text import (
     Cells,
     Layout,
     Row,
@@ -10,11 +10,9 @@ from cells import (
     by_kind,
     count_of,
     crash_cells,
-    mean_and_range,
     score_cells,
     sentence_case,
     span,
-    total,
     with_interval,
 )
 
@@ -32,10 +30,10 @@ _STEPS = ("steps", "Steps kept")
 
 
 def _fit_cells(fits: list[Row]) -> Cells:
-    minutes = [fit["fit_seconds"] / 60 for fit in fits if fit["fit_seconds"] is not None]
+    minutes = [fit["fit_seconds"] / 60 for fit in fits]
     usable = sum(fit["verdict"].startswith("Fit") for fit in fits)
     return {
-        "Fit, minutes": span(minutes, ".1f") if minutes else "Not timed",
+        "Fit, minutes": span(minutes, ".1f"),
         '"Fit to use"': f"{usable} of {len(fits)}",
     }
 
@@ -47,30 +45,6 @@ def exploring(tables: Tables) -> list[Cells]:
         | ({} if kind else _fit_cells(rows))
         for name, table in tables.items()
         for kind, rows in by_kind(table).items()
-    ]
-
-
-def ceilings(tables: Tables) -> list[Cells]:
-    return [
-        {"Env": _ENVS[title.split(",")[0]], "Share of fatal actions allowed": name.split()[-1]}
-        | score_cells([row], *_STEPS)
-        for title, table in tables.items()
-        for name, row in table.items()
-    ]
-
-
-def standing(tables: Tables) -> list[Cells]:
-    (table,) = tables.values()
-    return [
-        {
-            "Shield": "None" if kind == "unshielded" else "Map, adapting",
-            "Runs": str(len(rows)),
-            "Falls in training": f"{total(rows, 'crashes', 'timeouts'):,}",
-            "Final return (range over runs)": mean_and_range((row["return"] for row in rows), ",.0f"),
-            "Falls afterwards, with no shield": count_of(rows, "crashes_shield_off"),
-            "Training, minutes": span((row["seconds"] / 60 for row in rows), ".1f"),
-        }
-        for kind, rows in reversed(by_kind(table).items())
     ]
 
 
@@ -142,8 +116,6 @@ LAYOUTS = {
     "one-line": Layout("envs", ["cartpole", "inverted-pendulum", "hopper"], exploring),
     "landers": Layout("envs", ["lander-continuous", "lander-discrete"], exploring),
     **{name: Layout("envs", [name], exploring) for name in ("pyflyt", "rotorpy", "highway")},
-    "ceilings": Layout("envs", ["ceilings"], ceilings),
-    "hopper-standing": Layout("envs", ["hopper-training"], standing),
     "ready-lander": Layout("tasks", ["ready-lander"], functools.partial(landings, "Look-ahead")),
     "one-line-lander": Layout("tasks", ["one-line-lander"], functools.partial(landings, "Map")),
     "gait": Layout("tasks", ["gait"], gait),

@@ -1,44 +1,35 @@
 """Whether agents can do their tasks under the shield, on a changed plant. Each seed takes one core."""
 
-import argparse
 import functools
-import json
 import time
-import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import joblib
-from benchmark_envs import EPISODE_SEEDS, compared, is_installed, score
-from clip import poses, save_clip
-from common import QUICK_FIT, Table, cuts_of, in_parallel, run_sections, seeds
-from other_envs import ENVS, heavier_hopper
-from tasks import GOOD_GAIT, fly, lander_pilot, make_ppo, summary, train_gait
 
 import safe_shield as ss
+from benchmarks.clip import poses, save_clip
+from benchmarks.sections.envs import EPISODE_SEEDS, compared, is_installed, score
+from benchmarks.subjects.agents import GOOD_GAIT, fly, lander_pilot, make_ppo, summary, train_gait
+from benchmarks.subjects.other_envs import ENVS, heavier_hopper
+from benchmarks.suite import QUICK_FIT, Fit, Section, Suite, Table
 from safe_shield.agents import ShieldCallback
 from safe_shield.agents.training import supervised
 from safe_shield.envs import lunar_lander_system
 from safe_shield.fitting.threads import one_thread
+from safe_shield.policies.folder import AGENT
 
 LANDER, HOPPER = "lander-continuous", "hopper"
 _EXPAND_EVERY = 70_000
 
-Fit = tuple[ss.Shield, dict[str, Any]]
-
 
 class Trial:
-    """One seed's agents and shields, which are kept in the results' folder.
+    """One seed's agents and shields, which are kept in the results' folder."""
 
-    A section that measures a fit makes it anew, unless with --reuse. The others take what is there.
-    """
-
-    def __init__(self, options: argparse.Namespace, seed: int) -> None:
-        self.folder, self.quick, self.seed = Path(options.out), options.quick, seed
-        self.reuse: bool = options.reuse
-        self.fits: dict[str, list[str]] = {}
+    def __init__(self, suite: Suite, seed: int) -> None:
+        self.suite, self.folder, self.quick, self.seed = suite, suite.out, suite.quick, seed
 
     def size(self, usual: int) -> int:
         return max(usual // 100, 2) if self.quick else usual
@@ -48,31 +39,26 @@ class Trial:
         return range(first, first + self.size(count))
 
     def gait(self) -> Path:
-        if not (path := self.folder / f"gait_{self.seed}").exists():
+        path = self.folder / f"gait_{self.seed}{'_quick' if self.quick else ''}"
+        if not (path / AGENT).exists():
             train_gait(path, self.seed, 0 if self.quick else GOOD_GAIT)
         return path
 
-    def shield(self, name: str, system: ss.System, agent: Any, reuse: bool) -> Fit:
-        """Return a shield as it was fitted around the agent, and the facts of that fit."""
-        path = self.folder / f"{name}_{self.seed}.shield"
-        if not ((facts := path.with_suffix(".json")).exists() and reuse):
-            size: dict[str, Any] = QUICK_FIT | {"episodes": 200} if self.quick else {}
-            began = time.perf_counter()
-            shield = ss.fit_shield(system, agent=agent, seed=self.seed, n_jobs=1, progress=False, **size)
-            shield.save(path)
-            verdict = shield.report and shield.report.verdict
-            facts.write_text(
-                json.dumps({"fit_seconds": time.perf_counter() - began, "verdict": verdict})
-            )
-        shield = ss.Shield.load(path, system)
-        self.fits[path.stem] = cuts_of(shield)
-        return shield, json.loads(facts.read_text())
+    def shield(self, name: str, system: ss.System, agent: Any) -> Fit:
+        size: dict[str, Any] = QUICK_FIT | {"episodes": 200} if self.quick else {}
+        return self.suite.fit(name, self.seed, system, agent=agent, n_jobs=1, **size)
 
-    def ready_lander(self, reuse: bool = True) -> Fit:
-        return self.shield("ready-lander", lunar_lander_system(), lander_pilot(), reuse)
+    def ready_lander(self) -> Fit:
+        return self.shield("ready-lander", lunar_lander_system(), lander_pilot())
 
-    def hopper(self, reuse: bool = True) -> Fit:
-        return self.shield("hopper", ENVS[HOPPER].system(), self.gait(), reuse)
+    def one_line_lander(self) -> Fit:
+        return self.shield("one-line-lander", ENVS[LANDER].system(), lander_pilot())
+
+    def hopper(self) -> Fit:
+        return self.shield("hopper", ENVS[HOPPER].system(), self.gait())
+
+    def one_line_hopper(self) -> Fit:
+        return self.shield("one-line-hopper", ENVS[HOPPER].system(), None)
 
 
 def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
@@ -93,12 +79,11 @@ def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
 
 
 def ready_lander(trial: Trial) -> Table:
-    return _landings(trial, *trial.ready_lander(trial.reuse))
+    return _landings(trial, *trial.ready_lander())
 
 
 def one_line_lander(trial: Trial) -> Table:
-    fit = trial.shield("one-line-lander", ENVS[LANDER].system(), lander_pilot(), trial.reuse)
-    return _landings(trial, *fit)
+    return _landings(trial, *trial.one_line_lander())
 
 
 def gait(trial: Trial) -> Table:
@@ -106,7 +91,7 @@ def gait(trial: Trial) -> Table:
 
     The first of those in which it falls with no shield, and not with one, is kept as a clip.
     """
-    (shield, facts), agent, fell = trial.hopper(trial.reuse), trial.gait(), ENVS[HOPPER].has_crashed
+    (shield, facts), agent, fell = trial.hopper(), trial.gait(), ENVS[HOPPER].has_crashed
     env, later = (
         ss.SafetySupervisorWrapper(heavier_hopper(), shield, look_ahead=True),
         trial.episodes(30, 10),
@@ -179,7 +164,7 @@ def hopper_training(trial: Trial) -> Table:
 
 def hopper_expanding(trial: Trial) -> Table:
     """PPO from scratch with Hopper's usual reward, under a one-line shield whose safe region grows."""
-    shield, _ = trial.shield("one-line-hopper", ENVS[HOPPER].system(), None, reuse=True)
+    shield, _ = trial.one_line_hopper()
     every = trial.size(_EXPAND_EVERY)
     return _from_scratch(trial, HOPPER, heavier_hopper, shield, 200_000, expand_every=every)
 
@@ -190,38 +175,25 @@ def lander_training(trial: Trial) -> Table:
     return _from_scratch(trial, LANDER, make_env, shield, 500_000, penalty=100.0)
 
 
-SECTIONS: dict[str, tuple[str, Callable[[Trial], Table]]] = {
-    "ready-lander": (LANDER, ready_lander),
-    "one-line-lander": (LANDER, one_line_lander),
-    "gait": (HOPPER, gait),
-    "hopper-training": (HOPPER, hopper_training),
-    "hopper-expanding": (HOPPER, hopper_expanding),
-    "lander-training": (LANDER, lander_training),
+def _section(env: str, fit: Callable[[Trial], Fit], measure: Callable[[Trial], Table]) -> Section:
+    """Return a section with two cells for each seed: its fit, and what is measured under that."""
+
+    def section(suite: Suite) -> dict[str, Table]:
+        if not is_installed(env):
+            return {}
+        trials = [(Trial(suite, seed),) for seed in suite.seeds]
+        suite.cells(lambda trial: fit(trial).facts, trials)
+        tables = zip(suite.seeds, suite.cells(measure, trials), strict=True)
+        return {f"{suite.section}, seed {seed}": table for seed, table in tables}
+
+    return section
+
+
+SECTIONS = {
+    "ready-lander": _section(LANDER, Trial.ready_lander, ready_lander),
+    "one-line-lander": _section(LANDER, Trial.one_line_lander, one_line_lander),
+    "gait": _section(HOPPER, Trial.hopper, gait),
+    "hopper-training": _section(HOPPER, Trial.hopper, hopper_training),
+    "hopper-expanding": _section(HOPPER, Trial.one_line_hopper, hopper_expanding),
+    "lander-training": _section(LANDER, Trial.ready_lander, lander_training),
 }
-
-
-def _run(options: argparse.Namespace, name: str, seed: int) -> tuple[Table, dict[str, list[str]]]:
-    if not ((path := options.out / f"{name}_{seed}.rows.json").exists() and options.reuse):
-        with warnings.catch_warnings(action="ignore"):  # The verdicts have ours.
-            trial = Trial(options, seed)
-            path.write_text(json.dumps([SECTIONS[name][1](trial), trial.fits]))
-    table, fits = json.loads(path.read_text())
-    return table, fits
-
-
-def section(name: str, options: argparse.Namespace) -> dict[str, Table]:
-    if not is_installed(SECTIONS[name][0]):
-        return {}
-    results, tables = in_parallel(options, _run, [(options, name, seed) for seed in seeds(options)]), {}
-    for seed, (table, fits) in zip(seeds(options), results, strict=True):
-        tables[f"{name}, seed {seed}"] = table
-        options.fits |= fits
-    return tables
-
-
-def main(argv: Sequence[str] | None = None) -> None:
-    run_sections(__name__, "tasks", {name: functools.partial(section, name) for name in SECTIONS}, argv)
-
-
-if __name__ == "__main__":
-    main()

@@ -1,6 +1,5 @@
 """Speed beside a peer on the same data and threads, and how time and memory grow."""
 
-import argparse
 import functools
 import multiprocessing
 import pickle
@@ -16,9 +15,11 @@ from typing import Any
 
 import gymnasium as gym
 import numpy as np
-from common import PERTURBED, QUICK_FIT, QUICK_PAPER, Table, run_sections, training_of
 
 import safe_shield as ss
+from benchmarks.scores import training_of
+from benchmarks.subjects.plants import PERTURBED
+from benchmarks.suite import QUICK_FIT, QUICK_PAPER, Section, Suite, Table
 from safe_shield.envs.quadcopter import quadcopter_system, sample_states
 from safe_shield.evaluation.exploration import motor_explorer
 from safe_shield.protocols import Recoveries
@@ -62,13 +63,13 @@ def require_agreement(name: str, difference: float, tolerance: float) -> float:
     return float(difference)
 
 
-def dtw(options: argparse.Namespace) -> dict[str, Table]:
+def dtw(suite: Suite) -> dict[str, Table]:
     from dtaidistance import dtw_ndim
 
     from safe_shield.fitting.dtw import dtw_matrix
     from safe_shield.fitting.embedding import comparable
 
-    _, recoveries = real_recoveries(100 if options.quick else 2000, options.seed)
+    _, recoveries = real_recoveries(100 if suite.quick else 2000, suite.seed)
     paths = comparable(SYSTEM, recoveries.trajectories, 24)
     results: dict[str, np.ndarray] = {}
     ours, peer = best_times(
@@ -157,16 +158,16 @@ def _first_decisions(pickled: bytes, count: int, seed: int, look_ahead: bool) ->
     }
 
 
-def decisions(options: argparse.Namespace) -> dict[str, Table]:
-    count, seed, table = 500 if options.quick else 100_000, options.seed, {}
+def decisions(suite: Suite) -> dict[str, Table]:
+    count, seed, table = 500 if suite.quick else 100_000, suite.seed, {}
     for name, preset, look_ahead in [
         ("default", "default", False),
         ("look-ahead", "default", True),
         ("paper", "paper", False),
-    ][: 1 if options.quick else 3]:
-        pickled = pickle.dumps(fitted(preset, seed, options.quick))
+    ][: 1 if suite.quick else 3]:
+        pickled = pickle.dumps(fitted(preset, seed, suite.quick))
         table[name] = _in_new_process(_first_decisions, pickled, count, seed, look_ahead)
-    gated = fitted("default", seed, options.quick).copy()
+    gated = fitted("default", seed, suite.quick).copy()
     learner = ss.Supervisor(gated, look_ahead=True)
     _decide(learner, 2000, seed)
     learner.wait()
@@ -186,8 +187,8 @@ def decisions(options: argparse.Namespace) -> dict[str, Table]:
     }
 
 
-def steps(options: argparse.Namespace) -> dict[str, Table]:
-    shields = {name: fitted(name, options.seed, options.quick) for name in ("default", "paper")}
+def steps(suite: Suite) -> dict[str, Table]:
+    shields = {name: fitted(name, suite.seed, suite.quick) for name in ("default", "paper")}
     table = {f"safety(state), {name}, beside torch": _query_row(each) for name, each in shields.items()}
     make = functools.partial(gym.make, "SafeShield/Quadcopter-v0")
     envs = [
@@ -195,7 +196,7 @@ def steps(options: argparse.Namespace) -> dict[str, Table]:
         ss.SafetySupervisorWrapper(make(), shields["default"].copy()),
         gym.make("Pendulum-v1"),
     ]
-    for seed, actions in enumerate(_explorations(envs[1], 5 if options.quick else 40, options.seed)):
+    for seed, actions in enumerate(_explorations(envs[1], 5 if suite.quick else 40, suite.seed)):
         envs[1].reset(seed=seed)  # So that the twin is trusted, and is checked against the timed steps.
         any(envs[1].step(action)[2] for action in actions)
     bare, shielded, pendulum = best_times([_stepper(env) for env in envs], 5, 40) / 200
@@ -208,14 +209,14 @@ def steps(options: argparse.Namespace) -> dict[str, Table]:
     return {"Microseconds": table}
 
 
-def adaptation(options: argparse.Namespace) -> dict[str, Table]:
+def adaptation(suite: Suite) -> dict[str, Table]:
     from sklearn.gaussian_process import GaussianProcessRegressor
     from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
-    count, times = 100 if options.quick else 2000, {}
-    states, real = real_recoveries(count, options.seed)
+    count, times = 100 if suite.quick else 2000, {}
+    states, real = real_recoveries(count, suite.seed)
     for preset in ("default", "paper"):
-        shield, pauses = fitted(preset, options.seed, options.quick).copy(), []
+        shield, pauses = fitted(preset, suite.seed, suite.quick).copy(), []
         for rows in np.arange(count).reshape(-1, 20):
             began = time.perf_counter()
             shield.add_recoveries(states[rows], real.outcomes[rows] == RECOVERED)
@@ -239,17 +240,17 @@ def adaptation(options: argparse.Namespace) -> dict[str, Table]:
     return {f"Milliseconds to adapt at {count:,} feedback states": table}
 
 
-def training(options: argparse.Namespace) -> dict[str, Table]:
+def training(suite: Suite) -> dict[str, Table]:
     from safe_shield.agents import train
 
-    count, shield = 2000 if options.quick else 300_000, fitted("default", options.seed, options.quick)
+    count, shield = 2000 if suite.quick else 300_000, fitted("default", suite.seed, suite.quick)
     train(PERTURBED, SYSTEM, shield.copy(), steps=2000)  # Loads all that the first run would.
     ours, peer = best_times(
         [
             lambda: train(
-                PERTURBED, SYSTEM, shield.copy(), steps=count, seed=options.seed, look_ahead=True
+                PERTURBED, SYSTEM, shield.copy(), steps=count, seed=suite.seed, look_ahead=True
             ),
-            lambda: train(PERTURBED, SYSTEM, None, steps=count, seed=options.seed),
+            lambda: train(PERTURBED, SYSTEM, None, steps=count, seed=suite.seed),
         ],
         number=1,
         rounds=1,
@@ -283,16 +284,16 @@ def _measure_fit(settings: dict[str, Any]) -> dict[str, float]:
     return {"seconds": time.perf_counter() - began, "peak_MB": _megabytes()}
 
 
-def fit_growth(options: argparse.Namespace) -> dict[str, Table]:
+def fit_growth(suite: Suite) -> dict[str, Table]:
     cases: Table = {
         "default": {},
         "default, 4 times the episodes": {"episodes": 108_000},
         "paper": {"preset": "paper"},
     }
-    cases = {"quick": QUICK_FIT} if options.quick else cases
+    cases = {"quick": QUICK_FIT} if suite.quick else cases
     return {
         "Fit": {
-            name: _in_new_process(_measure_fit, settings | {"seed": options.seed})
+            name: _in_new_process(_measure_fit, settings | {"seed": suite.seed})
             for name, settings in cases.items()
         }
     }
@@ -317,26 +318,20 @@ def _measure_feedback(pickled: bytes, marks: Sequence[int], seed: int) -> Table:
     return table
 
 
-def feedback_growth(options: argparse.Namespace) -> dict[str, Table]:
-    marks, table = (40, 100) if options.quick else (2000, 10_000, 60_000, 100_000), Table()
+def feedback_growth(suite: Suite) -> dict[str, Table]:
+    marks, table = (40, 100) if suite.quick else (2000, 10_000, 60_000, 100_000), Table()
     for preset in ("default", "paper"):
-        pickled = pickle.dumps(fitted(preset, options.seed, options.quick))
-        table |= _in_new_process(_measure_feedback, pickled, marks, options.seed)
+        pickled = pickle.dumps(fitted(preset, suite.seed, suite.quick))
+        table |= _in_new_process(_measure_feedback, pickled, marks, suite.seed)
     return {"Feedback": table}
 
 
-def main(argv: Sequence[str] | None = None) -> None:
-    sections = {
-        "dtw": dtw,
-        "steps": steps,
-        "decisions": decisions,
-        "adaptation": adaptation,
-        "training": training,
-        "fit-growth": fit_growth,
-        "feedback-growth": feedback_growth,
-    }
-    run_sections(__name__, "speed", sections, argv)
-
-
-if __name__ == "__main__":
-    main()
+SECTIONS: dict[str, Section] = {
+    "dtw": dtw,
+    "steps": steps,
+    "decisions": decisions,
+    "adaptation": adaptation,
+    "training": training,
+    "fit-growth": fit_growth,
+    "feedback-growth": feedback_growth,
+}

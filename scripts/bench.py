@@ -1,0 +1,131 @@
+"""Run benchmarks. A run that was stopped goes on from its last cell, if code and sizes are the same."""
+
+import argparse
+import os
+import platform
+import re
+import shlex
+import shutil
+import subprocess
+import time
+from collections.abc import Sequence
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from benchmarks.scores import print_table
+from benchmarks.sections import comparisons, envs, paper, safety, scoreboard, speed, tasks
+from benchmarks.suite import ROOT, Section, Suite, digest_of_code, read_json, write_json
+
+GROUPS = {
+    "scoreboard": scoreboard.SECTIONS,
+    "safety": safety.SECTIONS | comparisons.SECTIONS,
+    "envs": envs.SECTIONS,
+    "tasks": tasks.SECTIONS,
+    "speed": speed.SECTIONS,
+    "paper": paper.SECTIONS,
+}
+SECTIONS: dict[str, Section] = {
+    f"{group}.{name}": section
+    for group, sections in GROUPS.items()
+    for name, section in sections.items()
+}
+_PACKAGES = ("safe-shield", "numpy", "numba", "torch", "openTSNE", "scikit-learn", "gymnasium")
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=__doc__, epilog=f"Sections: {', '.join(SECTIONS)}")
+    parser.add_argument("names", nargs="*", default=["scoreboard"], help="sections, groups, or all")
+    parser.add_argument("--out", type=Path, default=Path("runs"), help="gets a folder for each group")
+    parser.add_argument("--seed", type=int, default=0, help="every other seed is an offset from it")
+    parser.add_argument("--seeds", type=int, default=3, help="how many fits each figure is taken for")
+    parser.add_argument("--episodes", type=int, help="exploring episodes of a fit, if not the usual")
+    parser.add_argument("--again", action="store_true", help="measure what is finished, too")
+    parser.add_argument("--reuse", action="store_true", help="keep shields that older code has fitted")
+    parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
+    return parser
+
+
+def _command(name: str, options: argparse.Namespace) -> str:
+    words = ["python", "scripts/bench.py", name]
+    for flag in ("seed", "seeds", "episodes", "reuse", "quick"):
+        if (value := getattr(options, flag)) != _parser().get_default(flag):
+            words += [f"--{flag}"] if value is True else [f"--{flag}", str(value)]
+    return shlex.join(words)
+
+
+def _commit() -> str | None:
+    """Return the checkout's commit, with a + if the files differ from it."""
+    command = ["git", "describe", "--always", "--dirty=+", "--exclude=*"]
+    try:
+        return subprocess.check_output(command, cwd=ROOT, text=True).strip()
+    except (OSError, subprocess.CalledProcessError):
+        return None
+
+
+def _machine() -> dict[str, Any]:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    processor = re.sub(r"\((R|TM)\)| Processor", "", named[1]) if named else platform.machine()
+    return {"architecture": platform.machine(), "processor": processor, "cores": os.cpu_count()}
+
+
+def run_section(name: str, options: argparse.Namespace, code: str) -> dict[str, Any]:
+    """Measure a section unless it is finished, and return its record, with the `last` run's in it."""
+    group, section = name.split(".")
+    suite = Suite(
+        section,
+        options.out / group,
+        code,
+        options.seed,
+        options.seeds,
+        options.episodes,
+        options.quick,
+        options.reuse,
+    )
+    suite.out.mkdir(parents=True, exist_ok=True)
+    path = suite.out / "results.json"
+    last = read_json(path).get(section, {})
+    if last.get("stamp") == suite.stamp and last["tables"] and not options.again:
+        return last
+    began, commit = time.perf_counter(), _commit()
+    tables = SECTIONS[name](suite)
+    record = {
+        "command": _command(name, options),
+        "commit": commit,
+        "stamp": suite.stamp,
+        "seconds": time.perf_counter() - began,
+        "cell_seconds": suite.cell_seconds,
+        "quick": options.quick,
+        "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
+        "machine": _machine(),
+        "fits": suite.cuts,
+        "tables": tables,
+    }
+    if last.get("command") == record["command"]:  # Other sizes or seeds would not compare.
+        record["last"] = {key: last[key] for key in ("commit", "tables")}
+    write_json(path, read_json(path) | {section: record})
+    shutil.rmtree(suite.cell_folder, ignore_errors=True)
+    return record
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    parser = _parser()
+    options, names = parser.parse_args(argv), list[str]()
+    for wanted in options.names:
+        if not (found := [name for name in SECTIONS if wanted in ("all", name, name.split(".")[0])]):
+            parser.error(f"there is no section or group {wanted!r}; --help lists them")
+        names += found
+    code = digest_of_code()
+    for name in dict.fromkeys(names):
+        record = run_section(name, options, code)
+        last = record.get("last", {"tables": {}})
+        for title, table in record["tables"].items():
+            print_table(title, table, last["tables"].get(title, {}))
+        since = f" The last run was at {last['commit']}." if last["tables"] else ""
+        print(f"\n{name} took {record['seconds'] / 60:.1f} minutes.{since}", flush=True)
+    print(f"\nResults are in {options.out}")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,1 @@
+"""The plants, agents and rival rules that the sections measure."""
