@@ -27,4 +27,4 @@ def describe_cuts(cuts: Sequence[str]) -> str:
     """Return what a report says of its cuts, which is nothing if it has none."""
     if not cuts:
         return ""
-    return f"The clock cut this fit short: {'; '.join(cuts)}. Raise that setting for the full size."
+    return f"The clock cut this fit short: {'; '.join(cuts)}. With more time it is larger."

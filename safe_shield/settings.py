@@ -31,7 +31,7 @@ class DataSettings:
     Attributes:
         source: "samples" labels independent states. "exploration" labels exploring episodes.
         states: Number of sampled states, k_t.
-        episodes: Number of exploring episodes, held-out ones included. None sizes it to `budget`.
+        episodes: Number of exploring episodes, held-out ones included. None leaves it to the plan.
         horizon: Most steps in an exploring episode.
         use_variants: Simulate the system's variants as well as the nominal plant.
         spread_starts: Start most training episodes away from where the env does.
@@ -39,7 +39,8 @@ class DataSettings:
             the env cannot take such a mix.
         resumed_starts: Also train on, and check, episodes that go on where recoveries leave the plant.
         margins: Candidates for h. A state is safe if the backup still succeeds h steps later.
-        budget: Seconds that a fit may take on two cores.
+        size: The share of the usual plan's steps. None is 1, unless that overruns `budget`, or an hour.
+        budget: Seconds that a fit may take on two cores. Its size then depends on the machine.
     """
 
     source: str = "samples"
@@ -50,7 +51,8 @@ class DataSettings:
     spread_starts: bool = True
     cross_starts: bool = True
     margins: tuple[int, ...] = (0,)
-    budget: float = 180.0
+    size: float | None = None
+    budget: float | None = None
     resumed_starts: bool = False
 
     def __post_init__(self) -> None:
@@ -64,7 +66,10 @@ class DataSettings:
         require_choice("cross_starts", self.cross_starts, (False, True))
         require_choice("resumed_starts", self.resumed_starts, (False, True))
         _require_counts("margins", self.margins, 0, min(self.horizon - 1, 1000))
-        require_number("budget", self.budget, 0, ends="()")
+        if self.size is not None:
+            require_number("size", self.size, 0, 1, ends="(]")
+        if self.budget is not None:
+            require_number("budget", self.budget, 0, ends="()")
 
     @property
     def share(self) -> float:
@@ -293,15 +298,16 @@ class TwinSettings:
         twin: Whether there is one.
         revision_budget: Seconds on one core that revising the prior on the twin may take. Fewer
             give a smaller revision, which grants fewer steps. A simulator too slow for it, or 0, leaves
-            the prior as fitted.
+            the prior as fitted. With None the fit's plan sets the size.
     """
 
     twin: bool = False
-    revision_budget: float = 100.0
+    revision_budget: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("twin", self.twin, (False, True))
-        require_number("revision_budget", self.revision_budget, 0)
+        if self.revision_budget is not None:
+            require_number("revision_budget", self.revision_budget, 0)
 
 
 @dataclass(frozen=True)
@@ -313,17 +319,23 @@ class BackupSettings:
             finds none, or one that loses the agent's states. "learned" always does. The better is kept.
         backup_steps: Simulator steps for which a fit trains the network. `expand` takes a share, and
             fewer than 2,000 `episodes` cut it by the square of their share.
-        backup_budget: Seconds on one core after which that training ends in any case.
+        backup_budget: Seconds on one core after which that training ends, if there is such a limit.
     """
 
     backup: str = "affine"
     backup_steps: int = 1_500_000
-    backup_budget: float = 420.0
+    backup_budget: float | None = None
 
     def __post_init__(self) -> None:
         require_choice("backup", self.backup, ("affine", "auto", "learned"))
         require_count("backup_steps", self.backup_steps, 1)
-        require_number("backup_budget", self.backup_budget, 0, ends="()")
+        if self.backup_budget is not None:
+            require_number("backup_budget", self.backup_budget, 0, ends="()")
+
+    @property
+    def seconds(self) -> float:
+        """`backup_budget`, or infinity."""
+        return self.backup_budget or float("inf")
 
 
 @dataclass(frozen=True)
@@ -396,7 +408,7 @@ def ignored_settings(
     exploring, by_lead_up = data.source == "exploration", settings.feedback.credit == "lead_up"
     rules = [
         (exploring, "source='samples'", ["states"]),
-        (not (exploring or calibrated), "source='exploration'", ["episodes", "budget"]),
+        (not (exploring or calibrated), "source='exploration'", ["episodes", "budget", "size"]),
         (not exploring, "source='exploration'", ["resumed_starts", "twin", "revision_budget"]),
         (not settings.learning.twin, "twin=True", ["revision_budget"]),
         (not data.spread_starts, "spread_starts=True", ["cross_starts"]),

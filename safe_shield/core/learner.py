@@ -12,6 +12,7 @@ from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import ENOUGH_EPISODES, Revision, revise, starts_are_new
 from safe_shield.core.screen import Labels, Rollout
 from safe_shield.errors import is_finite
+from safe_shield.plan import Plan
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import PIECE
 from safe_shield.simulation.episodes import Episodes
@@ -151,14 +152,17 @@ class Learner:
             agent_runs: Those of the fit.
         """
         count = max(int(0.6 * self.fitted_episodes), _FEWEST_EPISODES)
-        seconds = 6 * estimate.rollout_seconds + 50 * estimate.step_seconds  # For an episode.
-        while count * seconds > settings.learning.revision_budget:
-            count //= 2  # Coarse steps, so that a busy machine seldom changes the result.
-        obstacle = self.twin.simulators.translator.problem or (
-            "the prior is your own"  # It has no states behind it, and is not ours to replace.
-            if not fitted.beliefs.support.any()
-            else "it would take longer than revision_budget" * (count < _FEWEST_EPISODES)
-        )
+        most = Plan.of(self.twin.system, settings).revision_steps
+        limit = "the fit's plan allows"
+        if (budget := settings.learning.revision_budget) is not None:
+            most, limit = int(budget / self.twin.simulators.step_seconds), "revision_budget"
+        while count * (6 * estimate.rollout_steps + 50) > most:  # About what an episode takes.
+            count //= 2
+        obstacle = self.twin.simulators.translator.problem
+        if not (obstacle or fitted.beliefs.support.any()):
+            obstacle = "the prior is your own"  # It has no states behind it, and is not ours to replace.
+        if not obstacle and count < _FEWEST_EPISODES:
+            obstacle = f"it would take longer than {limit}"
         self.twin.remark = obstacle and f"The map is not revised on it: {obstacle}"
         if obstacle:
             return None

@@ -7,6 +7,7 @@ from typing import Any
 from safe_shield.core.map import Levels
 from safe_shield.core.task import LOOSE_BOUND, NOMINAL, TaskReport
 from safe_shield.cuts import describe_cuts
+from safe_shield.plan import Plan
 
 MOST_STOPPED_AT_START = 0.1
 LEAST_FREEDOM = 0.3
@@ -105,7 +106,7 @@ class Report:
         max_crash_rate: The rate that was asked for, or None if the threshold was given.
         problem: Why that rate was not met. Empty if it was.
         plants: The nominal simulator and its variants, counted.
-        simulated_episodes: Pass it as `episodes` to repeat the fit on a machine of another speed.
+        simulated_episodes: All that the fit ran, the held-out ones included.
         step_threshold: The p_t for a state that the look-ahead predicts one step ahead.
         resumed: The record of episodes that go on after a recovery, if any were run.
         backup: The backup's own record, if the fit found it or its test of recovery.
@@ -113,8 +114,9 @@ class Report:
         step_freedom: The freedom if the map is shown each next state first, and has `step_threshold`.
             None if the system allows no look-ahead.
         task: What the map costs the agent that the fit was given, or None if it was given none.
-        cut_short: What `budget` or `backup_budget` left undone, in the fit or an expansion. If there is
+        cut_short: What a limit on time left undone, in the fit or an expansion. If there is
             anything, the same seed can give another shield on a machine of another speed.
+        plan: The sizes of the fit. None in a file from before there were plans.
         plant: What the episodes ran on, with its variants. After an expansion it may be the twin.
     """
 
@@ -137,13 +139,14 @@ class Report:
     task: TaskReport | None = None
     cut_short: Sequence[str] = field(default=())
     plant: str = NOMINAL
+    plan: Plan | None = None
 
     assumptions = ASSUMPTIONS
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "Report":
         """Undo `dataclasses.asdict`. Fields that an older file lacks get their defaults."""
-        parts = {"resumed": Resumed, "backup": BackupRecord}
+        parts = {"resumed": Resumed, "backup": BackupRecord, "plan": Plan}
         nested = {name: kind(**fields[name]) for name, kind in parts.items() if fields.get(name)}
         if fields.get("task"):
             nested["task"] = TaskReport.from_fields(fields["task"])
@@ -218,7 +221,9 @@ class Report:
 
     def as_dict(self) -> dict[str, object]:
         """Return the fields and what follows from them."""
-        nested = {name: vars(part) for name in ("resumed", "backup") if (part := getattr(self, name))}
+        nested = {
+            name: vars(part) for name in ("resumed", "backup", "plan") if (part := getattr(self, name))
+        }
         nested |= {"task": self.task.as_dict()} if self.task else {}
         derived = ("crash_rate", "met", "fit_to_use", "verdict", "assumptions")
         return vars(self) | nested | {name: getattr(self, name) for name in derived}

@@ -105,8 +105,7 @@ class TaskReport:
             remedy = (
                 "Improve your controller, or leave it out, so that a fit with agent= learns one"
                 if self.own_backup
-                else "Run this agent and call expand(), or fit with agent= and more backup_steps and "
-                "backup_budget"
+                else "Run this agent and call expand(), or fit with agent= and more backup_steps"
             )
         return f"{harm}. The {self.fault} is at fault: {cause}. {remedy}"
 

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from cmaes import CMA, SepCMA
 
-from safe_shield.cuts import note_cut
 from safe_shield.discovery.affine import Policies, mean_costs
 from safe_shield.discovery.regulators import (
     Steps,
@@ -19,7 +18,7 @@ from safe_shield.discovery.regulators import (
 from safe_shield.found import FoundController
 from safe_shield.simulation.plants import Plants
 
-_POPULATION, _GENERATIONS, _FEWEST_GENERATIONS = 16, 48, 5
+_POPULATION = 16
 _JOBS, _PLACES = 4, 3  # In each generation, and in each of its jobs.
 _STEPS = (100, 200)  # Of a run: a few random episodes', within these.
 _LONG_STEPS = 450
@@ -104,24 +103,14 @@ class _Search:
 def find_backup(
     plants: Plants,
     horizon: int,
-    seconds: float,
-    share: float,
+    generations: int,
     seed: int,
     progress: Callable[[float], None],
 ) -> tuple[FoundController, Policies]:
-    """Search for about `seconds` on two cores, or for `share` of the full size, and return the best."""
-    ((policies, seen, per_step, length),) = plants.run(observe, [(0, horizon)], serial=True)
+    """Search for so many generations, or with none by linear models alone, and return the best."""
+    ((policies, seen, length),) = plants.run(observe, [(0, horizon)], serial=True)
     search = _Search(plants, policies, horizon, int(np.clip(2.5 * length, *_STEPS)), progress)
-    full = generations = max(int(share * _GENERATIONS), 8)
-    per_generation = _POPULATION * _JOBS * _PLACES * search.steps * per_step / 2
-    while generations and (1.5 * generations + 10) * per_generation > seconds:
-        generations = generations * 3 // 4
-    if generations < full:
-        flown = generations * (generations >= _FEWEST_GENERATIONS)
-        note_cut("budget", f"left time for {flown} of {full} generations of the search for a backup")
-    if generations >= _FEWEST_GENERATIONS:
-        best = search.evolved(seen, generations, seed)
-    else:  # A model needs far fewer steps of a slow simulator than evolution does.
-        best = search.identified(seen)
+    # A model needs far fewer steps of a slow simulator than evolution does.
+    best = search.evolved(seen, generations, seed) if generations else search.identified(seen)
     progress(1.0)
     return policies.controller(best), policies

@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import functools
-import time
 from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
@@ -15,6 +14,7 @@ from safe_shield.discovery.features import find_features
 from safe_shield.discovery.recovered import complete_recovered
 from safe_shield.discovery.starts import Starts, agent_starts, random_starts
 from safe_shield.errors import NoBackupError
+from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES, fly_agent
@@ -23,8 +23,6 @@ from safe_shield.simulation.endings import with_agents_goal
 from safe_shield.simulation.plants import Plants, actuator_variants, open_session
 from safe_shield.system import System
 
-# Shares of the budget.
-_FEATURES_SHARE, _SEARCH_SHARE = 0.1, 0.4
 _IMPROVING_SHARE = 0.4  # Of a network's training, if there is an agent.
 _RUNS = 96
 _SEARCHES = 2  # One can be unlucky.
@@ -33,12 +31,23 @@ _DOOMED = 30  # Steps before an agent's own crash, in which no backup is expecte
 
 
 class Completion(NamedTuple):
-    """The whole system, what was found or dropped, the backup's record, and the seconds it took."""
+    """The whole system, what was found or dropped, and the backup's record."""
 
     system: System
     notes: list[str]
     record: BackupRecord | None
-    seconds: float
+
+
+def checked(system: System, horizon: int, seed: int, policy: Policy | None) -> tuple[System, list[str]]:
+    """Check a system and an agent. Return the system as it can be simulated, and notes on that."""
+    system, notes = check_plant(system, horizon)
+    if policy is not None:
+        with open_session(system, system.make_env, (seed, 0)) as session:
+            fly_agent(session, policy)  # A fault of the agent's shows now, and not after minutes.
+            if system.any_ending_fails:
+                system, goal = with_agents_goal(system, session, policy)
+                notes += goal
+    return system, notes
 
 
 def complete(
@@ -51,33 +60,24 @@ def complete(
     *,
     picks_features: bool,
 ) -> Completion:
-    """Check a system, and find whatever it leaves out.
+    """Find whatever a `checked` system leaves out.
 
     Args:
         picks_features: Whether a system with a backup of its own gets features found for it.
     """
-    began, data = time.perf_counter(), settings.data
-    system, notes = check_plant(system, data.horizon)
-    if policy is not None:
-        with open_session(system, system.make_env, (seed, 0)) as session:
-            fly_agent(session, policy)  # A fault of the agent's shows now, and not after minutes.
-            if system.any_ending_fails:
-                system, goal = with_agents_goal(system, session, policy)
-                notes += goal
+    data, notes = settings.data, list[str]()
     whole = system.controller is not None and system.recovered is not None
     if whole:
         check_backup(system, data.horizon)
     if system.features is None and (picks_features or not whole):
         progress("Choosing features", 0.0)
         with open_session(system, system.make_env, (seed, 1)) as session:
-            features, dropped = find_features(
-                session, data.horizon, _FEATURES_SHARE * data.budget, policy
-            )
-        if features is not None:
-            system, notes = dataclasses.replace(system, features=features), notes + dropped
+            steps = Plan.of(system, settings).feature_steps
+            features, notes = find_features(session, data.horizon, steps, policy)
+        system = dataclasses.replace(system, features=features)
         progress("Choosing features", 1.0)
     if whole:
-        return Completion(system, notes, None, 0.0)
+        return Completion(system, notes, None)
 
     search = _Search(system, settings, seed, n_jobs, progress, policy)
     found, record = search.best() if system.controller is None else search.settled(system, 3)
@@ -85,7 +85,7 @@ def complete(
     if system.recovered is None:
         notes.append("Recovered means that the features are near where this backup settles.")
     check_backup(found, data.horizon)
-    return Completion(found, notes, record, time.perf_counter() - began - search.training_seconds)
+    return Completion(found, notes, record)
 
 
 @dataclasses.dataclass
@@ -99,7 +99,6 @@ class _Search:
     progress: Callable[[str, float], None]
     policy: Policy | None
     notes: list[str] = dataclasses.field(default_factory=list)
-    training_seconds: float = 0.0  # It has a budget of its own.
 
     def plants(self, system: System, stage: int) -> Plants:
         makers = [system.make_env, *actuator_variants(system)]
@@ -120,8 +119,7 @@ class _Search:
         controller, _ = find_backup(
             self.plants(self.system, 2 + 2 * number),
             self.settings.data.horizon,
-            _SEARCH_SHARE * self.settings.data.budget,
-            self.settings.data.share,
+            Plan.of(self.system, self.settings).generations,
             self.seed + number,
             lambda done: self.progress("Searching for a backup", done),
         )
@@ -134,37 +132,28 @@ class _Search:
 
         plants, rescue, data = self.plants(self.system, 10), self.settings.rescue, self.settings.data
         share, progress = 1.0, functools.partial(self.progress, "Training a backup")
-        with self.training(progress):
-            starts = random_starts(plants, int(600 * data.share), data.horizon)
-            if self.policy is not None:
-                own = agent_starts(plants, self.policy, NOISES * max(int(24 * data.share), 2), 5)
-                starts = Starts.join([own, starts.sized(max(len(own.states) // 3, 100))])
-                share -= _IMPROVING_SHARE
-            steps = int(share * rescue.backup_steps * data.share**2)
-            trained = train_backup(
-                plants, starts, steps, share * rescue.backup_budget, self.seed, progress
-            )
+        progress(0.0)
+        starts = random_starts(plants, int(600 * data.share), data.horizon)
+        if self.policy is not None:
+            own = agent_starts(plants, self.policy, NOISES * max(int(24 * data.share), 2), 5)
+            starts = Starts.join([own, starts.sized(max(len(own.states) // 3, 100))])
+            share -= _IMPROVING_SHARE
+        steps = int(share * Plan.of(self.system, self.settings).backup_steps)
+        trained = train_backup(plants, starts, steps, share * rescue.seconds, self.seed, progress)
         self.notes.append(f"A network was trained as a backup for {trained.steps:,} steps.")
         found = dataclasses.replace(self.system, controller=trained.controller)
         yield (first := self.settled(found, 11, "Trying the learned backup"))
         if self.policy is None:
             return
         plants, progress = self.plants(first[0], 14), functools.partial(self.progress, "Improving it")
-        with self.training(progress):
-            trained = Improving(
-                plants, self.policy, starts, self.settings, _IMPROVING_SHARE, self.seed, progress
-            ).run()
+        progress(0.0)
+        trained = Improving(
+            plants, self.policy, starts, self.settings, _IMPROVING_SHARE, self.seed, progress
+        ).run()
         self.notes.append(f"Where it lost the agent's states, it got {trained.steps:,} steps more.")
         found = dataclasses.replace(self.system, controller=trained.controller)
         with contextlib.suppress(NoBackupError):
             yield self.settled(found, 15, "Trying it again")
-
-    @contextlib.contextmanager
-    def training(self, progress: Callable[[float], None]) -> Iterator[None]:
-        began = time.perf_counter()
-        progress(0.0)
-        yield
-        self.training_seconds += time.perf_counter() - began
 
     def held_out(self) -> list[Starts]:
         """Return states of random episodes and, if there is an agent, of its own."""

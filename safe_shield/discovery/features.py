@@ -1,11 +1,9 @@
 """Finding the entries of a state that safety does not depend on, or that grow without bound."""
 
-import time
 from typing import Any
 
 import numpy as np
 
-from safe_shield.cuts import note_cut
 from safe_shield.found import FoundFeatures
 from safe_shield.policies.policy import Policy
 from safe_shield.simulation.agent_runs import NOISES, AgentRun, fly_agent
@@ -22,20 +20,21 @@ class _Experiment:
     """Random episodes, and pieces of an agent's, run again with one entry of the state shifted.
 
     Attributes:
+        steps_left: After these simulator steps, no entry is tried.
         crashes: For each of the agent's runs that crashed, how far each entry had moved by then.
     """
 
-    def __init__(self, session: Session, horizon: int, deadline: float, policy: Policy | None) -> None:
-        self.session, self.deadline = session, deadline
+    def __init__(self, session: Session, horizon: int, steps: int, policy: Policy | None) -> None:
+        self.session, self.steps_left = session, steps
         self.has_backup = None not in (session.system.controller, session.system.recovered)
         self.runs: list[np.ndarray] = []
         self._probes: list[tuple[np.ndarray, Any]] = []
         self._results: dict[int, tuple[int, bool]] = {}
-        halfway = (time.perf_counter() + deadline) / 2
-        while len(self.runs) < _EPISODES and (len(self.runs) < 4 or time.perf_counter() < halfway):
+        while len(self.runs) < _EPISODES and (len(self.runs) < 4 or self.steps_left > steps / 2):
             actions = draw_actions(session.env.action_space, session.rng, horizon)
             (run,), _ = session.simulator.explore(session.starts(1), [actions])
             self.runs.append(run := run[np.isfinite(run).all(axis=1)])
+            self.steps_left -= len(run)
             step = int(session.rng.integers(max(len(run) - 1, 1)))
             self._probes.append((run[step], actions[step:]))
         self._randoms, self.crashes, seen = len(self._probes), list[np.ndarray](), [*self.runs]
@@ -64,8 +63,12 @@ class _Experiment:
             return state[None]
 
         (run,), (crashed,) = simulator.explore(seeded(), [actions])
-        saved = self.has_backup and simulator.recover(seeded()).outcomes[0] == RECOVERED
-        return len(run) * bool(crashed), bool(saved)
+        self.steps_left -= len(run)
+        saved = False
+        if self.has_backup:
+            (outcome,), (steps,), _ = simulator.recover(seeded())
+            saved, self.steps_left = bool(outcome == RECOVERED), self.steps_left - int(steps)
+        return len(run) * bool(crashed), saved
 
     def is_blind_to(self, entry: int, turns: bool = False, slack: bool = False) -> bool:
         """Tell whether shifting an entry changes nothing.
@@ -76,7 +79,7 @@ class _Experiment:
         """
         differences = 0
         for index, (state, actions) in enumerate(self._probes):
-            if time.perf_counter() > self.deadline:
+            if self.steps_left <= 0:
                 return False
             shift = _SHIFTS[index % len(_SHIFTS)]
             moved = state.copy()
@@ -111,10 +114,10 @@ def _bunch(moves: list[np.ndarray], entry: int) -> bool:
 
 
 def find_features(
-    session: Session, horizon: int, seconds: float, policy: Policy | None = None
+    session: Session, horizon: int, steps: int, policy: Policy | None = None
 ) -> tuple[FoundFeatures | None, list[str]]:
     """Return the features, or None if they are the whole state, and notes on what was dropped."""
-    trial = _Experiment(session, horizon, time.perf_counter() + seconds, policy)
+    trial = _Experiment(session, horizon, steps, policy)
     size, idle, drifting, angles = len(trial.range), [], [], []
     for entry in np.flatnonzero(trial.range > 0).tolist():
         if session.system.set_state is None:
@@ -129,8 +132,6 @@ def find_features(
             angles.append(entry)
         elif trial.only_grows(entry) and trial.is_blind_to(entry, slack=True):
             drifting.append(entry)
-    if len(trial.runs) < _EPISODES or time.perf_counter() > trial.deadline:
-        note_cut("budget", "ended the choice of features, which kept any entry that it had not tried")
     notes = [
         f"{what.format(', '.join(map(str, entries)))}."
         for what, entries in {
@@ -141,6 +142,8 @@ def find_features(
         if entries
     ]
     kept = np.setdiff1d(np.arange(size), idle + drifting + angles).astype(np.int64)
+    untried = ["The choice of features used up its steps, and kept the entries that it had not tried."]
+    rest = untried if trial.steps_left <= 0 else []
     if not notes or not (len(kept) or angles):
-        return None, []
-    return FoundFeatures(kept, np.array(angles, np.int64)), notes
+        return None, rest
+    return FoundFeatures(kept, np.array(angles, np.int64)), notes + rest

@@ -20,6 +20,7 @@ from safe_shield.discovery.learning import RENEWALS, Trained, train_backup
 from safe_shield.discovery.starts import Starts
 from safe_shield.evaluation.task import agent_runs
 from safe_shield.found import FoundController, FoundRecovered
+from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.plants import Plants, open_session
@@ -96,7 +97,7 @@ class Improving:
     def __post_init__(self) -> None:
         self._rng = np.random.default_rng(self.seed)
         self._backup = cast(FoundController, self.plants.system.controller)
-        self._seconds = self.share * self.settings.rescue.backup_budget / 2
+        self._seconds = self.share * self.settings.rescue.seconds / 2
 
     def _plants(self, **changes: Any) -> Plants:
         plants = self.plants.set_aside(1000)  # More calls than any one use makes.
@@ -154,7 +155,7 @@ class Improving:
         return train_backup(
             self._plants(recovered=None) if found else self._plants(),
             starts(last.lost),
-            int(self.share * self.settings.rescue.backup_steps * self.settings.data.share**2 / 2),
+            int(self.share * Plan.of(self.plants.system, self.settings).backup_steps / 2),
             self._seconds,
             self.seed,
             lambda done: self.progress(0.3 + 0.7 * done),

@@ -26,7 +26,7 @@ _LEAST_HELD, _LEAST_SAVED = 0.98, 0.8
 Runs = list[tuple[np.ndarray, bool]]
 _WHAT_TO_GIVE = (
     "Give System a controller that keeps the plant from failing, and recovered; or check that a "
-    "termination really is a crash (failed, failed_step), or raise budget for a longer search"
+    "termination really is a crash (failed, failed_step), or give the search more time"
 )
 
 

@@ -2,7 +2,6 @@
 
 import contextlib
 import itertools
-import time
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -47,10 +46,10 @@ def _early(run: np.ndarray) -> np.ndarray:
     return run[: len(run) * 2 // 3 + 1]  # Still near linear.
 
 
-def observe(session: Session, horizon: int) -> tuple[Policies, Steps, float, float]:
+def observe(session: Session, horizon: int) -> tuple[Policies, Steps, float]:
     """Step the backup's layer at random.
 
-    Returns the policies, the steps, the seconds of one, and how many an episode has.
+    Returns the policies, the steps, and how many an episode has.
     """
     system, simulator = session.system, stepped_simulator(session.system, session.env)
     space: Any = simulator.plant.action_space
@@ -63,12 +62,11 @@ def observe(session: Session, horizon: int) -> tuple[Policies, Steps, float, flo
             f"a backup can be found for up to {_MOST_FEATURES} features, and this system has {size:,}; "
             "give controller, or features that leave out what it need not see"
         )
-    runs, scripts, seconds = list[np.ndarray](), list[Any](), np.inf
+    runs, scripts = list[np.ndarray](), list[Any]()
     while len(runs) < 200 and (len(runs) < 16 or sum(map(len, runs)) < 3000):
         actions = draw_actions(space, session.rng, min(horizon, 100))
-        script, began = iter(actions), time.perf_counter()
+        script = iter(actions)
         states, _ = hold(simulator, lambda _: next(script), session.starts(1)[0], len(actions))  # noqa: B023
-        seconds = min(seconds, (time.perf_counter() - began) / len(states))
         runs.append(system.features_of(states))
         scripts.append(actions)
     centre, everywhere = np.mean([run[0] for run in runs], axis=0), np.concatenate(runs)
@@ -77,7 +75,7 @@ def observe(session: Session, horizon: int) -> tuple[Policies, Steps, float, flo
     spread = np.sqrt(np.mean((everywhere - centre) ** 2, axis=0))
     policies = Policies(system, space, centre, np.where(spread > 1e-9, spread, 1.0))
     steps = [Steps.of(policies, _early(run), each) for run, each in zip(runs, scripts, strict=True)]
-    return policies, Steps.join(steps), seconds, len(everywhere) / len(runs)
+    return policies, Steps.join(steps), len(everywhere) / len(runs)
 
 
 def observe_under(session: Session, policies: Policies, tried: list[np.ndarray], steps: int) -> Steps:

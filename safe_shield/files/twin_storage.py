@@ -23,7 +23,7 @@ from safe_shield.twin.model import LEAD, MAX_DELAY, Model
 
 _PER_ENTRY = ("error", "scale")
 _IN_PAIRS = ("tolerance", "familiar")
-_SCALARS = ("epoch", "roughness", "hold", "step_seconds", "rollout_seconds")
+_SCALARS = ("epoch", "roughness", "hold", "rollout_steps")
 _LEAD_UPS = ("lessons.failures", "lessons.successes")
 _VISITED = ("openings", "sequels")
 _BELIEFS = ("prior", "support", "evidence", "feedback", "fused")
@@ -57,6 +57,8 @@ def read_estimate(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> 
     if not (0 <= saved["delay"] <= MAX_DELAY and 0 <= saved["lag"] < 1):
         raise ValueError(f"{prefix} has a lag or a delay out of range")
     gain, starts = shaped(arrays, f"{prefix}.gain", commands), f"{prefix}.usual_starts"
+    if "rollout_steps" not in saved:  # Before version 7, a file held one machine's timings.
+        saved = saved | {"rollout_steps": saved["rollout_seconds"] / saved["step_seconds"]}
     fields: dict[str, Any] = {name: saved[name] for name in _SCALARS}
     fields |= {name: shaped(arrays, f"{prefix}.{name}", size) for name in _PER_ENTRY}
     fields |= {name: shaped(arrays, f"{prefix}.{name}", 2, size) for name in _IN_PAIRS}

@@ -41,14 +41,12 @@ def calibrate(
     *,
     margin: int,
     simulated: int,
-    seconds: float = 0.0,
 ) -> Report:
     """Choose p_t, unless it is given, and measure the shield with it.
 
     Args:
         safety: (total,) Γ_d of the episodes' states.
         table: Γ_d of every cell.
-        seconds: What simulating an episode takes, for the advice.
     """
     count, threshold, rate = len(episodes), settings.threshold or 0.0, settings.max_crash_rate
     allowed = max(allowed_events(rate or USUAL_CRASH_RATE, count), 0)
@@ -76,7 +74,7 @@ def calibrate(
     crashes = late_handovers(episodes, safety <= threshold)
     bound, problem = upper_bound(crashes, count), ""
     if rate is not None and bound > (settings.max_crash_rate or LOOSE_BOUND):
-        problem = _why(episodes, settings.max_crash_rate or LOOSE_BOUND, crashes, simulated, seconds)
+        problem = _why(episodes, settings.max_crash_rate or LOOSE_BOUND, crashes, simulated)
     elif rate is not None:
         rate = max(rate, bound)
     step_threshold = threshold if rate is None else min(choose(1), threshold)
@@ -97,14 +95,13 @@ def calibrate(
     )
 
 
-def _why(episodes: Episodes, rate: float, crashes: int, simulated: int, seconds: float) -> str:
+def _why(episodes: Episodes, rate: float, crashes: int, simulated: int) -> str:
     count, allowed = len(episodes), allowed_events(rate, len(episodes))
     if allowed < 0:
         needed = int(np.ceil(trials_needed(rate) * simulated / count / 10) * 10) + 10
         return (
             f"{count:,} held-out episodes can bound the crash rate only by "
-            f"{upper_bound(crashes, count):.1%}. A bound of {rate:.1%} takes episodes={needed}, and "
-            f"about {needed * seconds:,.0f} s of simulation"
+            f"{upper_bound(crashes, count):.1%}. A bound of {rate:.1%} takes episodes={needed}"
         )
     problem = f"no threshold holds the crash rate to {rate:.3%}: "
     if (doomed := int((episodes.lost_at == 0).sum())) > allowed:

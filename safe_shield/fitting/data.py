@@ -1,15 +1,13 @@
-"""Training states for a fit, and how many of them the simulator's speed allows."""
+"""Training states for a fit, and how many episodes its plan allows."""
 
-import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.cuts import note_cut
-from safe_shield.errors import warn
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.starts import StartPool
+from safe_shield.plan import FULL_SIZE, Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import DataSettings
 from safe_shield.simulation.agent_runs import explore_task
@@ -20,16 +18,10 @@ from safe_shield.simulation.recovery import RECOVERED
 
 MIN_EPISODES = 100
 USEFUL_EPISODES = 450  # Fewer cannot bound the crash rate by 2%, and leave little freedom.
-_OVERRUN = 3  # Budgets that those may take, so that a long search for a backup is not wasted.
 _ROUNDS = 6
 _LEGS = {True: 30, False: 3}  # Of a chain of resumed episodes, if states can be set and if not.
 _PILOTS, _PILOT_EPISODES = 4, 8
-_PILOT_SHARE = 0.03  # Of the budget. After that much, no further pilot begins.
-# Most episodes and most simulator steps, with a batched simulator and without.
-_FULL_SIZE = {True: (27_000, 40e6), False: (16_000, 3e6)}
 _MOST_NUMBERS = 1e8  # In the states of all the episodes, which is 800 MB.
-_REPLAY_ALLOWANCE = 1.5  # More steps, where some only lead back to a state.
-_SIMULATING_SHARE = 0.7  # Of the budget. The rest is for DTW, t-SNE and the network.
 # An agent's runs get this share of the steps of the random training episodes, and at most so many.
 _TASK_SHARE, _MOST_TASK_STEPS = 0.8, 2e6
 _KEPT_RUNS, _KEPT_NUMBERS = 2000, 2_000_000  # The most pieces of them that a shield keeps, and entries.
@@ -70,49 +62,20 @@ class Explorations:
     def __init__(self, plants: Plants, settings: DataSettings, rng: np.random.Generator) -> None:
         self.plants, self.settings, self.rng = plants, settings, rng
         self.cost = self.count = self.blow_ups = 0  # Simulator steps, episodes and blow-ups so far.
-        self.seconds = 0.0
         self.agent_runs: Episodes | None = None  # A sample of them, for the shield to keep.
 
-    def affordable_episodes(self, spent: float = 0.0) -> tuple[int, int]:
-        """Return the number of episodes for a fit, and the most that the budget allows.
-
-        The first is set by counting steps, so it is the same on every machine. The clock only
-        cuts it, in coarse steps, as far as a slow simulator needs.
-
-        Args:
-            spent: Seconds that finding a backup took. They count for as long as a useful map is left.
-        """
-        pilots = self.plants.set_aside(_PILOTS)
+    def planned_episodes(self, plan: Plan) -> tuple[int, float]:
+        """Return the number of episodes for a fit, and the steps that one takes, or 0 if it is given."""
+        pool = self.plants.set_aside(_PILOTS)
         if given := self.settings.episodes:
-            return given, given
-        job, costs, seconds = (0, 0, _PILOT_EPISODES, self.settings.horizon), list[int](), list[float]()
-        numbers = 1.0  # That an episode's states hold.
-        # The first may compile or load things, so its time is not held against the simulator.
-        while len(costs) < _PILOTS and sum(seconds[1:]) < _PILOT_SHARE * self.settings.budget:
-            began = time.perf_counter()
-            (pilot,) = pilots.run(explore, [job], serial=True)
-            seconds.append(time.perf_counter() - began)
-            costs.append(pilot.cost)
-            numbers = max(numbers, pilot.states.size / _PILOT_EPISODES)
-        per_step, per_episode = np.divide(seconds, costs).min(), np.mean(costs) / _PILOT_EPISODES
-        most_episodes, most_steps = _FULL_SIZE[self.plants.system.simulator is not None]
-        most_steps *= 1 if self.plants.system.set_state else _REPLAY_ALLOWANCE
-        full = max(int(min(most_episodes, most_steps / per_episode)), 1000)
-        full = episodes = min(full, max(int(_MOST_NUMBERS / numbers), USEFUL_EPISODES))
-        whole = 2 * _SIMULATING_SHARE * self.settings.budget / (per_step * per_episode)
-        most = int(whole * max(1 - spent / self.settings.budget, 1 / 3))
-        while episodes > max(most, MIN_EPISODES):
-            episodes = max(episodes * 7 // 10, MIN_EPISODES)
-        useful = min(int(_OVERRUN * whole) // 50 * 50, USEFUL_EPISODES) if spent else 0
-        episodes, most = max(episodes, useful), max(most, useful)
-        if episodes < full:
-            note_cut("budget", f"left time for {episodes:,} of {full:,} episodes")
-        if most < MIN_EPISODES:
-            warn(
-                f"a budget of {self.settings.budget:g} s allows {most} episodes of this simulator; "
-                f"the fit runs {MIN_EPISODES}, the fewest that it can use, and will take longer"
-            )
-        return episodes, max(most, episodes)
+            return given, 0.0
+        job, count = (0, 0, _PILOT_EPISODES, self.settings.horizon), _PILOTS if plan.size > 0.1 else 1
+        pilots = [pilot for _ in range(count) for pilot in pool.run(explore, [job], serial=True)]
+        steps = float(np.mean([pilot.cost for pilot in pilots])) / _PILOT_EPISODES
+        numbers = max(pilot.states.size for pilot in pilots) / _PILOT_EPISODES
+        most = plan.size * FULL_SIZE[self.plants.system.simulator is not None][0]
+        episodes = max(min(most, plan.map_steps / steps), plan.size * 1000, MIN_EPISODES)
+        return int(min(episodes, max(_MOST_NUMBERS / numbers, USEFUL_EPISODES))), steps
 
     def run(
         self,
@@ -142,7 +105,7 @@ class Explorations:
         jobs: list[Any],
         progress: Callable[[float], None] | None = None,
     ) -> Episodes:
-        began, parts = time.perf_counter(), []
+        parts = []
         for part in self.plants.run(task, jobs):
             parts.append(part)
             if progress is not None:
@@ -150,7 +113,6 @@ class Explorations:
         episodes = Episodes.join(parts)
         self.cost, self.count = self.cost + episodes.cost, self.count + len(episodes)
         self.blow_ups += episodes.blow_ups
-        self.seconds += time.perf_counter() - began
         return episodes
 
     def run_task(self, policy: Policy) -> Episodes:

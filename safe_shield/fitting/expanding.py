@@ -21,6 +21,7 @@ from safe_shield.fitting.data import USEFUL_EPISODES, Explorations, Focus
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.stages import Fit, Fitted
 from safe_shield.found import FoundController, FoundRecovered, is_learned
+from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES
@@ -52,6 +53,7 @@ class Grown(NamedTuple):
         return dataclasses.replace(
             new,
             plant=plant,
+            plan=old.plan,
             task=new.task and dataclasses.replace(new.task, plant=plant),
             simulated_episodes=old.simulated_episodes,
             backup=self.record or old.backup,
@@ -169,8 +171,8 @@ class Expanding:
             trained = train_backup(
                 self._plants(system, 5, varied=not self.exact),
                 Starts.join([usual, wanted.sized(len(usual.states))]),
-                int(_SHARE * rescue.backup_steps * self.settings.data.share**2),
-                _SHARE * rescue.backup_budget,
+                int(_SHARE * Plan.of(system, self.settings).backup_steps),
+                _SHARE * rescue.seconds,
                 self.seed,
                 progress,
             )
@@ -235,8 +237,7 @@ class Expanding:
             self.settings.replace(candidates=1),
             Focus(self.policy, starts, self.agent_runs),
         )
-        half = settings.data.budget / 2
-        fit = Fit(system, settings, self.seed, self.n_jobs, self.progress, spent=half, focus=focus)
+        fit = Fit(system, settings, self.seed, self.n_jobs, self.progress, focus=focus)
         own = self.rules.mapping if isinstance(self.rules.mapping, CustomMapping) else None
         new = fit.run(None, own, None, max(self.episodes // 2, min(self.episodes, USEFUL_EPISODES)))
         if self.given is not None:

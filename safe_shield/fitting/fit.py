@@ -2,23 +2,28 @@
 
 import dataclasses
 import numbers
+import sys
 from collections.abc import Callable
 from typing import Any, Literal
 
 import numpy as np
+from tqdm import tqdm
 
 from safe_shield.core.mapping import CustomMapping
 from safe_shield.cuts import collected_cuts, describe_cuts
-from safe_shield.discovery.complete import complete
+from safe_shield.discovery.complete import checked, complete
 from safe_shield.errors import BadSystemError, require_choice, require_count, warn
 from safe_shield.fitting.data import Focus
 from safe_shield.fitting.neighbours import Distance
+from safe_shield.fitting.planning import describe, planned
 from safe_shield.fitting.progress import Progress, shown
 from safe_shield.fitting.stages import Fit
 from safe_shield.policies.policy import as_policy
 from safe_shield.settings import PRESETS, ignored_settings
 from safe_shield.shield import Shield
 from safe_shield.system import System
+
+_WORTH_SAYING = 45.0  # Seconds.
 
 
 def fit_shield(
@@ -44,8 +49,8 @@ def fit_shield(
             a model's zip file, or a function from observation to action. The fit also explores along
             its runs, finds a backup for its states, and says in `report.task` what the map costs it.
         preset: "default", or "paper" for the method as published.
-        seed: The same seed gives the same shield, whatever `n_jobs` is. With a simulator so slow
-            that `budget` cuts the fit short, that also takes the same `episodes`.
+        seed: The same seed gives the same shield, whatever `n_jobs` is. If a `budget`, or a very
+            slow simulator, has cut the fit short, that also takes the same `size`.
         max_crash_rate: The share of exploring episodes that may crash, in simulation and at 95%
             confidence. The margin and p_t are chosen for it, and `shield.report` says how they did.
             If none meets it, a `ShieldWarning` says why and `shield.report.met` is false.
@@ -55,7 +60,8 @@ def fit_shield(
             beliefs (safe, unsafe, uncertainty).
         n_jobs: Workers for the rollouts and DTW, as in joblib.
         progress: Called with each stage's name and the share of it that is done. By default there
-            is a bar in a terminal or a notebook, which False turns off.
+            is a bar in a terminal or a notebook. A long fit also prints how long it should take.
+            False turns both off.
         **settings: Any field of a class in `safe_shield.settings`, such as `budget=60` (seconds).
 
     Raises:
@@ -95,11 +101,17 @@ def fit_shield(
     )
     if None in (system.controller, system.recovered):
         ignored.pop("budget", None)
+        ignored.pop("size", None)
     if system.controller is not None:
         ignored |= {name: "the controller is yours" for name in vars(chosen.rescue) if name in given}
     if ignored:
         warn("this fit ignores " + "; ".join(f"{name} ({why})" for name, why in ignored.items()))
     with shown(progress, searches=system.controller is None) as show, collected_cuts() as cuts:
+        system, notes = checked(system, chosen.data.horizon, seed, policy)
+        plan = planned(system, chosen)
+        chosen = plan.settings
+        if progress is not False and plan.seconds > _WORTH_SAYING:
+            tqdm.write(describe(system, plan), sys.stderr)
         found = complete(
             system,
             chosen,
@@ -109,7 +121,10 @@ def fit_shield(
             policy,
             picks_features=preset != "paper" and mapping is None,
         )
-        fit = Fit(found.system, chosen, seed, n_jobs, show, spent=found.seconds, focus=Focus(policy))
+        notes += found.notes
+        fit = Fit(
+            found.system, chosen, seed, n_jobs, show, most_steps=plan.most_steps, focus=Focus(policy)
+        )
         made = fit.run(distance, mapping, prior)
     shield = Shield(
         found.system,
@@ -124,12 +139,15 @@ def fit_shield(
     )
     shield.policy, shield.agent_runs = policy, made.agent_runs
     if shield.report is not None:
-        notes = (*found.notes, *fit.notes)
         shield.report = dataclasses.replace(
-            shield.report, backup=found.record, notes=notes, cut_short=tuple(cuts)
+            shield.report,
+            backup=found.record,
+            notes=(*notes, *fit.notes),
+            cut_short=tuple(cuts),
+            plan=fit.plan,
         )
         for concern in shield.report.concerns:
             warn(concern)
-    elif found.notes or cuts:  # There is no report to hold them.
-        warn(" ".join([*found.notes, describe_cuts(cuts)]).strip())
+    elif notes or cuts:  # There is no report to hold them.
+        warn(" ".join([*notes, describe_cuts(cuts)]).strip())
     return shield

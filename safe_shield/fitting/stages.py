@@ -23,6 +23,7 @@ from safe_shield.fitting.maps import CountedMap, best_map, counted_maps, learn_m
 from safe_shield.fitting.neighbours import Distance
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.resuming import Rule, calibrate_resumed
+from safe_shield.plan import Plan
 from safe_shield.settings import USUAL_CRASH_RATE, Settings
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.plants import Plants, actuator_variants, variants_of
@@ -51,7 +52,11 @@ class Fitted(NamedTuple):
 
 
 class Fit:
-    """One fit's settings, workers and random numbers. `run` goes through the stages."""
+    """One fit's settings, workers and random numbers. `run` goes through the stages.
+
+    Args:
+        most_steps: To which the map's episodes may grow, where `max_crash_rate` needs more of them.
+    """
 
     def __init__(
         self,
@@ -61,7 +66,7 @@ class Fit:
         n_jobs: int | None,
         progress: Progress | None,
         *,
-        spent: float = 0.0,
+        most_steps: float = 0.0,
         focus: Focus | None = None,
     ) -> None:
         self.system, self.settings, self.seed = system, settings, int(seed)
@@ -74,7 +79,9 @@ class Fit:
             self.notes.append(
                 f"{dropped} of the actuator variants were dropped, since the backup fails on them."
             )
-        self.explorations, self._spent = Explorations(self.plants, settings.data, self.rng), spent
+        self.explorations = Explorations(self.plants, settings.data, self.rng)
+        self.plan = Plan.of(system, settings)
+        self._most_steps = most_steps or np.inf
 
     def run(
         self,
@@ -147,12 +154,13 @@ class Fit:
     def count_episodes(self) -> int:
         """Return how many episodes to simulate in all."""
         given, rate = self.settings.data.episodes, self.settings.switch.max_crash_rate
-        usual, most = self.explorations.affordable_episodes(self._spent)
+        usual, steps = self.explorations.planned_episodes(self.plan)
+        most = given or max(usual, self._most_steps / steps)
         needed = int(np.ceil(trials_needed(rate) / _THRESHOLD_SHARE)) + 1 if rate else 0
         if needed > most:
             raise ValueError(
                 f"max_crash_rate={rate:g} cannot be shown: that takes {needed:,} episodes, and "
-                + (f"episodes is {given:,}" if given else f"the budget allows about {most:,}")
+                + (f"episodes is {given:,}" if given else f"there is time for about {most:,.0f}")
                 + f". Raise {'episodes' if given else 'budget'}, or accept a higher rate"
             )
         return max(usual, needed)
@@ -189,8 +197,6 @@ class Fit:
             progress=lambda done: self.progress("Calibrating", 0.2 + 0.7 * done),
         )
         safety, table = chosen.safety(self.system, episodes.states), chosen.prior[:, 0].copy()
-
-        seconds = explorations.seconds / explorations.count
         report = calibrate(
             self.plants,
             episodes,
@@ -199,7 +205,6 @@ class Fit:
             switch,
             margin=chosen.margin,
             simulated=simulated,
-            seconds=seconds,
         )
         self.progress("Calibrating", 1.0)
         if not self.settings.data.resumed_starts:

@@ -1,7 +1,6 @@
 """How a simulator's episodes end: which layer ends them, and which endings are the task's goal."""
 
 import dataclasses
-import time
 
 import numpy as np
 
@@ -16,7 +15,8 @@ from safe_shield.system import System
 from safe_shield.taps import Step, overheard
 from safe_shield.view import PlantView, has_ended
 
-_FEWEST, _MOST, _SECONDS = 8, 100, 2.0  # Random episodes. A slow simulator gets fewer.
+_FEWEST, _MOST = 8, 100  # Random episodes.
+_ENOUGH_STEPS = 10_000  # In which to meet a goal, where no test tells one from a crash.
 _AGENTS = 10  # Episodes of an agent's.
 
 
@@ -55,9 +55,9 @@ def _require_one_end(view: PlantView, inner: list[tuple[object, Step]], outer: S
 def check_endings(session: Session, horizon: int) -> _Rewards:
     """Check on random episodes that the agent and the backup see the same ends."""
     env, view = session.env, stepped_simulator(session.system, session.env).view
-    rewards, until = _Rewards(), time.perf_counter() + _SECONDS * view.system.any_ending_fails
+    rewards, enough = _Rewards(), _ENOUGH_STEPS if view.system.any_ending_fails else 0
     for episode in range(_MOST):
-        if episode >= _FEWEST and time.perf_counter() > until:
+        if episode >= _FEWEST and len(rewards.ordinary) >= enough:
             break
         env.reset()
         for action in draw_actions(env.action_space, session.rng, horizon):

@@ -4,7 +4,6 @@ Random episodes are cut into short pieces, so that a solver's rounding has no ti
 is then set and played again: after another reset, and in an env that has been running for long.
 """
 
-import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -17,8 +16,7 @@ from safe_shield.simulation.plants import Session
 from safe_shield.view import PlantView
 
 _PIECE = 4  # Steps.
-_EPISODES = 60
-_SECONDS = 2.0  # For each of the three stages, on a slow simulator.
+_EPISODES, _ENOUGH_PIECES = 60, 2000
 
 
 def worst_entry(a: np.ndarray, b: np.ndarray, allowed: np.ndarray | float = 0.0) -> str:
@@ -97,14 +95,14 @@ def hidden_state(session: Session, horizon: int, span: np.ndarray) -> str:
 
 
 def _replays(session: Session, horizon: int) -> Iterator[tuple[str, Piece, Piece]]:
-    env, rng, player, episodes = session.env, session.rng, Player(session), []
-    for _ in _for_a_while(range(_EPISODES)):
+    env, rng, player, episodes = session.env, session.rng, Player(session), list[list[Piece]]()
+    while len(episodes) < _EPISODES and (len(episodes) < 4 or sum(map(len, episodes)) < _ENOUGH_PIECES):
         env.reset()
         actions, pieces = draw_actions(player.view.plant.action_space, rng, horizon), list[Piece]()
         while len(pieces) * _PIECE < horizon and not (pieces and pieces[-1].ending):
             pieces.append(player.play(actions[len(pieces) * _PIECE :][:_PIECE]))
         episodes.append(pieces)
-    for pieces in _for_a_while(episodes):
+    for pieces in episodes:
         # Each at most once, or else one odd contact would count as two faults.
         for index in sorted({*range(len(pieces))[-2:], int(rng.integers(len(pieces)))}):
             env.reset()
@@ -115,16 +113,11 @@ def _replays(session: Session, horizon: int) -> Iterator[tuple[str, Piece, Piece
     calm = [piece for pieces in episodes for piece in pieces[:-1]]
     for _ in range(2 if calm else 0):
         env.reset()
-        for age in _for_a_while(range(0, longest + session.system.recovery_limit, _PIECE)):
+        for age in range(0, longest + session.system.recovery_limit, _PIECE):
             player.enter(piece := calm[rng.integers(len(calm))])
             yield f"{age} steps after a reset", piece, (again := player.play(piece.actions))
             if again.ending:
                 break
-
-
-def _for_a_while(items: Any) -> Iterator[Any]:
-    until = time.perf_counter() + _SECONDS
-    return (item for count, item in enumerate(items) if count < 4 or time.perf_counter() < until)
 
 
 def _difference(first: Piece, again: Piece, allowed: np.ndarray) -> str:

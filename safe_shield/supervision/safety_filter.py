@@ -19,16 +19,12 @@ from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.model import difference
 from safe_shield.twin.predictor import Predictor
 
-# With no deadline, a rollout gets the steps that take this long, or else this many. They are counted
-# and not timed, so that a busy machine decides as an idle one does.
-_USUAL_SECONDS, _FEWEST_STEPS = 0.03, 15
-# A rescue from the edge takes several times as long as a usual one, and gets that unless a usual one
-# already takes these seconds.
-_FROM_THE_EDGE, _SLOWEST_USUAL = 4, 0.1
+_WHOLE = 10**9  # Steps. With no deadline, only the system's `recovery_limit` ends a rollout.
 _GLANCE = 40  # Steps. Nearly every quick rescue that fails has gone visibly wrong by then.
 _HEADING = 15  # Steps. A case is not clear if the plant's present motion ends in a crash so soon.
-# Seconds. Learning to cut rollouts short misses a few failures, which cheap ones are not worth.
-_COSTLY = 0.01
+# Steps times the state's size. Learning to cut rollouts short misses a few failures, which cheap ones
+# are not worth.
+_COSTLY = 600
 
 
 class Verdict(NamedTuple):
@@ -49,24 +45,19 @@ class Verdict(NamedTuple):
     repeat: Any = None
 
 
-def _usual_seconds(predictor: Predictor, recovery_steps: float) -> float:
-    """Return what a rollout takes. An agent may need longer ones than the twin's random probes did."""
-    estimate = predictor.estimate
-    return max(estimate.rollout_seconds, recovery_steps * estimate.step_seconds)
-
-
 def is_costly(predictor: Predictor, recovery_steps: float) -> bool:
     """Tell whether a screen should learn to end rollouts, if real recoveries take so many steps."""
-    worth = max(_COSTLY, 2 * CLEAR_STEPS * predictor.estimate.step_seconds)
-    return predictor.stepped and _usual_seconds(predictor, recovery_steps) > worth
+    estimate = predictor.estimate
+    steps = max(estimate.rollout_steps, recovery_steps)  # An agent's may be longer than the probes'.
+    return predictor.stepped and steps > 2 * CLEAR_STEPS and steps * len(estimate.scale) > _COSTLY
 
 
-def affordable_steps(predictor: Predictor, deadline: float | None, recovery_steps: float = 0.0) -> int:
+def affordable_steps(predictor: Predictor, deadline: float | None) -> int:
     """Return how many of the backup's steps a rollout may take: none if a usual one takes more."""
-    estimate, usual = predictor.estimate, min(_usual_seconds(predictor, recovery_steps), _SLOWEST_USUAL)
-    edge = _FROM_THE_EDGE * usual * (estimate.rollout_seconds <= _SLOWEST_USUAL)
-    seconds = deadline or max(_USUAL_SECONDS, _FEWEST_STEPS * estimate.step_seconds, edge)
-    return 0 if estimate.rollout_seconds > seconds else math.ceil(seconds / estimate.step_seconds)
+    if deadline is None:
+        return _WHOLE
+    steps = deadline / predictor.step_seconds
+    return 0 if predictor.estimate.rollout_steps > steps else math.ceil(min(steps, _WHOLE))
 
 
 def _is_clear(rules: Rules, state: np.ndarray, motion: np.ndarray, ahead: float) -> bool:

@@ -382,7 +382,7 @@ class Supervisor:
         try:
             past = self._trail.commands(predictor, predictor.estimate.model.lead)
             commands = np.array([*past, predictor.command(action, self._driven)])
-            steps = safety_filter.affordable_steps(predictor, self._deadline, self._recovery_steps)
+            steps = safety_filter.affordable_steps(predictor, self._deadline)
             self._asked += 1
             costly = safety_filter.is_costly(predictor, self._recovery_steps)
             teaches = self.adapt and steps > 0 and costly
@@ -447,7 +447,7 @@ class Supervisor:
     def _warn_of_blindness(self) -> None:
         twin, offered = self._shield.twin, self._offered.predictor
         if self._predictor is not None:
-            seconds = self._predictor.estimate.rollout_seconds
+            seconds = self._predictor.estimate.rollout_steps * self._predictor.step_seconds
             self._driver.warn(
                 f"look_ahead sees one step ahead at most, since a rollout takes {1e3 * seconds:.3g} ms. "
                 "A longer deadline gives it the time"

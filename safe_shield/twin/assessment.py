@@ -1,7 +1,6 @@
 """Measuring a model on real steps: its error, its trust, and whether the plant has changed."""
 
 import dataclasses
-import time
 
 import numpy as np
 
@@ -42,7 +41,7 @@ def assess(
         1.0,
         simulators.rest,
         starts,
-        *_timings(simulators, model),
+        _rollout_steps(simulators, model),
         relative(
             spread(simulators.noise(model, [each for each in windows if each.held_out] or windows)),
             scale,
@@ -80,15 +79,13 @@ def _tolerance(
     return unseen * np.array([np.maximum(noise, floor), 2 * lasting])
 
 
-def _timings(simulators: Simulators, model: Model) -> tuple[float, float]:
-    simulator, limit, rates, lengths = simulators.open(model), simulators.system.recovery_limit, [], []
-    for states, commands, _ in simulators.probes[:5]:
-        began = time.perf_counter()
-        _, path = simulator.dynamics.fly(model, states[0], commands[-len(states) + 1 :], 0, True, limit)
-        lengths.append(max(len(path) - 1, 1))
-        rates.append((time.perf_counter() - began) / lengths[-1])
-    quickest = min(rates)  # It had no other thread to await.
-    return quickest, quickest * float(np.median(lengths))
+def _rollout_steps(simulators: Simulators, model: Model) -> float:
+    dynamics, limit = simulators.open(model).dynamics, simulators.system.recovery_limit
+    paths = [
+        dynamics.fly(model, states[0], commands[-len(states) + 1 :], 0, True, limit)[1]
+        for states, commands, _ in simulators.probes[:5]
+    ]
+    return max(float(np.median([len(path) - 1 for path in paths])), 1.0)
 
 
 def _saves(simulators: Simulators, model: Model, starts: np.ndarray) -> bool:

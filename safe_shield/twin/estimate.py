@@ -51,7 +51,7 @@ class Estimate:
         hold: Steps for which the look-ahead takes an action to be held: 1, and the margin.
         rest: The command that the actuators hold before an episode.
         starts: (n, state size) states in which the agent gets control.
-        step_seconds, rollout_seconds: What a step, and a typical recovery, take on the twin.
+        rollout_steps: Those of a typical recovery on the twin.
         noise: The `relative_error` that the simulator's own random draws account for.
     """
 
@@ -66,8 +66,7 @@ class Estimate:
     hold: float
     rest: np.ndarray
     starts: np.ndarray
-    step_seconds: float
-    rollout_seconds: float
+    rollout_steps: float
     noise: float = 0.0
 
     @property

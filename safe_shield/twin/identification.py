@@ -31,8 +31,8 @@ _WORTH_TIMING = 3.0  # Lag and delay, which most plants have, need only this muc
 
 def identify(simulators: Simulators, windows: Sequence[Window], start: Model | None = None) -> Model:
     """Return the best model of the windows, searching from the parameters of `start`, or the nominal."""
-    # One pass over the taught windows should take about 20 ms.
-    most = 2 ** int(np.clip(np.log2(0.02 / (WINDOW * simulators.step_seconds)), 4, 8))
+    # Windows. Each of an engine's numbers costs every step of the search one more pass over them.
+    most = 256 if simulators.batched else 16 if simulators.undeclared else 64
     taught, held_out = ([each for each in windows if each.held_out == kind] for kind in (False, True))
     taught = taught or held_out
     # Least squares keeps several copies of a matrix with a row for each of these numbers.

@@ -25,6 +25,7 @@ class Predictor:
 
     Attributes:
         stepped: Whether it steps an env. A batched simulator cannot be stopped halfway.
+        step_seconds: What a step of a rollout takes on this machine. Only a deadline rests on it.
     """
 
     def __init__(self, system: System, estimate: Estimate, earlier: "Predictor | None" = None) -> None:
@@ -41,8 +42,15 @@ class Predictor:
             start, dynamics = estimate.starts[0], self._simulator.dynamics
             model = Model(model.parameters, model.gain, residual=np.zeros((1, 2 + len(start))))
             dynamics.fly(model, start, estimate.rest[None].copy(), 0, True, 1)
+            self.step_seconds = min(self._timed(start) for _ in range(3))
         self.stepped = dynamics is self._simulator.stepped
         self._guard = guard if self.stepped else contextlib.nullcontext()
+
+    def _timed(self, start: np.ndarray) -> float:
+        estimate, began = self.estimate, time.perf_counter()
+        commands = np.tile(estimate.rest, (10, 1))
+        _, path = self._simulator.dynamics.fly(estimate.model, start, commands, 0, True, 20)
+        return max((time.perf_counter() - began) / max(len(path) - 1, 1), 1e-9)
 
     def command(self, action: Any, backups: bool) -> np.ndarray:
         """Return the command for an action in the backup's units, or else in the agent's."""
@@ -73,7 +81,7 @@ class Predictor:
             raise OutOfTime
         try:
             if not self.stepped and steps:
-                steps = max(int(min(steps, left / self.estimate.step_seconds)), 1)
+                steps = max(int(min(steps, left / self.step_seconds)), 1)
             self._simulator.stepped.until, self._simulator.stepped.enough = until, enough
             with self._guard:
                 return self._simulator.dynamics.fly(model, state, commands, model.lead, steps > 0, steps)

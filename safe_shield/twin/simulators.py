@@ -16,6 +16,8 @@ from safe_shield.twin.memory import WINDOW, Window
 from safe_shield.twin.model import EXACT, LEAD, UNLIMITED, Model, difference
 from safe_shield.twin.physics import undeclared
 
+SLOWEST_STEP = 0.02  # Seconds. On a slower simulator the usual fit takes a day, and there is no twin.
+
 
 class Simulators:
     """Builds simulators for any parameters, and predicts windows on them. One thread uses it.
@@ -28,7 +30,8 @@ class Simulators:
         usual_command: The median size of each of their commands' entries.
         scale: (state size,) the usual motion: how far each entry typically moves in such a window.
         idle: (state size,) true where neither the features nor the motion depend on an entry.
-        step_seconds: What a step of the simulator takes.
+        step_seconds: What a step of the simulator takes here. Only a limit on time may rest on it.
+        batched: Whether the twin runs on the system's batched simulator.
         undeclared: The numbers of its engine's that a model's `physics` may scale.
     """
 
@@ -47,7 +50,7 @@ class Simulators:
         self.starts, self.translator = np.array(starts), Translator(system, env)
         self.codec, self.longest_episode = self.translator.codec, episode_limit(env)
         self.nominal, own = Model(parameters, np.ones(self.codec.size)), self._own.stepped.system
-        self._opened_for = self.nominal
+        self._opened_for, self.batched = self.nominal, self._own.dynamics is not self._own.stepped
         calm = np.array([self.codec.encode(Attempt(own, x).action()) for x in starts])
         kinds, counts = np.unique(calm, axis=0, return_counts=True)
         self.rest = calm.mean(axis=0) if self.codec.continuous else kinds[counts.argmax()]
@@ -79,7 +82,7 @@ class Simulators:
             for at in range(0, len(path) - 1, WINDOW):
                 states = path[at : at + WINDOW + 1]
                 probes.append(Window(states, commands[at : at + LEAD + len(states) - 1]))
-            if len(probes) >= (100 if seconds < 1e-3 else 20):
+            if len(probes) >= 100 or (len(probes) >= 10 and seconds > SLOWEST_STEP):
                 break
         return probes, seconds
 

@@ -18,9 +18,8 @@ from safe_shield.twin.margin import margin, tested
 from safe_shield.twin.memory import Stretch, thinned
 from safe_shield.twin.model import EXACT
 from safe_shield.twin.predictor import Predictor
-from safe_shield.twin.simulators import Simulators
+from safe_shield.twin.simulators import SLOWEST_STEP, Simulators
 
-_SLOWEST_STEP = 0.02  # Seconds. Identifying the plant on a slower simulator would take many minutes.
 BACKLOG = 64  # Stretches that may wait for `study`. Older ones are dropped.
 CHANGED = (
     "the plant has changed: it no longer matches its twin. The shield is more cautious until the twin "
@@ -188,7 +187,7 @@ class Twin:
 
     def study(self, logged: Sequence[Stretch] = (), downhill: Downhill = along_motion) -> None:
         """Take in the new steps, fit again if that is due, and let the margin follow the recoveries."""
-        if (seconds := self.simulators.step_seconds) > _SLOWEST_STEP:
+        if (seconds := self.simulators.step_seconds) > SLOWEST_STEP:
             raise TimeoutError(f"it is too slow, at {1e3 * seconds:.0f} ms a step")
         for _ in range(len(self._inbox)):
             try:

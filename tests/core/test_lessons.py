@@ -61,7 +61,7 @@ def drive(shield, agent, episodes=6, **keywords):
 @pytest.mark.parametrize(("side", "kept"), [(None, False), (0.5, True), (0.1, True)])
 def test_a_feature_stays_if_it_matters_on_or_beside_the_agents_way(side, kept):
     with open_session(LANE, lane, 0) as session:
-        features, _ = find_features(session, 60, 60.0, side and as_policy(keeping_to(side)))
+        features, _ = find_features(session, 60, 10**6, side and as_policy(keeping_to(side)))
     assert (features is None) == kept
 
 

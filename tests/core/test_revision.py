@@ -1,4 +1,3 @@
-import dataclasses
 import functools
 
 import numpy as np
@@ -71,13 +70,16 @@ def test_a_revision_is_halved_only_until_it_fits_its_budget(learned_rail):
     learner, settings = learned_rail.learner, learned_rail.settings
     learner.handovers = 1000  # Enough for a full revision, of 900 episodes.
 
-    def size(seconds_an_episode):
-        timed = dataclasses.replace(
-            learner.twin.estimate, step_seconds=seconds_an_episode / 50, rollout_seconds=0.0
+    steps = 6 * learner.twin.estimate.rollout_steps + 50  # Of an episode.
+    learner.twin.simulators.step_seconds = 1 / steps
+
+    def size(**limit):
+        revised = learner.revise(
+            learner.twin.estimate, learned_rail.fitted, settings.replace(**limit), 0, None
         )
-        revised = learner.revise(timed, learned_rail.fitted, settings, 0, None)
         return revised and revised.record.episodes
 
-    full, half, none = size(0.1), size(0.2), size(0.3)
+    full, half, none = size(), size(revision_budget=500), size(revision_budget=400)
     assert full == pytest.approx(2 * half, abs=2) and half > 0
     assert none is None and "revision_budget" in learner.twin.status
+    assert size(size=0.01) is None and "plan" in learner.twin.status

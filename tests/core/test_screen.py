@@ -20,7 +20,7 @@ class Counted(Rail):
 def test_rollouts_get_shorter_as_they_are_learned_from_until_the_plant_changes(
     rail, tmp_path, monkeypatch
 ):
-    monkeypatch.setattr("safe_shield.supervision.safety_filter._COSTLY", 0.0)
+    monkeypatch.setattr("safe_shield.supervision.safety_filter._COSTLY", 0)
     shield = rebound(rail, make_env=Counted, name="Rail", settle_steps=30)
     shield.settings = shield.settings.replace(revision_budget=0)
 

@@ -89,7 +89,7 @@ def test_with_no_time_to_evolve_a_backup_one_is_found_from_a_model(seed, monkeyp
     monkeypatch.setattr(backup, "CMA", None)
     system = ss.System(Lift, get_state=lambda env: [*env.cart, env.command], set_state=set_state)
     controller, _ = backup.find_backup(
-        Plants(system, [Lift], seed, 1), 50, 1e-3, 1, seed, lambda _: None
+        Plants(system, [Lift], seed, 1), 50, 0, seed, lambda _: None
     )
     (plant := Lift()).reset(seed=0)
     assert not any(plant.step(controller(system.read_state(plant)))[2] for _ in range(500))
@@ -160,7 +160,7 @@ def test_idle_and_drifting_entries_are_dropped_and_angles_encoded():
         make_env=Motor, get_state=lambda env: [*env.cart, env.odometer, env.angle], set_state=set_state
     )
     with open_session(system, Motor, 0) as session:
-        features, notes = find_features(session, 100, 60.0)
+        features, notes = find_features(session, 100, 10**6)
     assert (features.kept.tolist(), features.angles.tolist()) == ([0, 1], [3]) and "entry 2" in notes[0]
 
 

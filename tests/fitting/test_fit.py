@@ -1,7 +1,6 @@
 import dataclasses
 import random
 import threading
-import time
 
 import gymnasium as gym
 import joblib
@@ -16,8 +15,7 @@ import safe_shield as ss
 from safe_shield.envs.quadcopter import sample_states
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
 from safe_shield.evaluation.scores import held_out_scores
-from safe_shield.fitting import data, network, resuming
-from safe_shield.fitting.fit import Fit
+from safe_shield.fitting import network, resuming
 from safe_shield.settings import PRESETS
 from safe_shield.simulation.plants import open_session
 from safe_shield.simulation.recovery import RECOVERED
@@ -152,27 +150,8 @@ def test_a_controller_with_memory_is_reset_at_each_hand_over():
         assert run_episode(env, PUSH)[-1][4]["recovery_steps"] == controller.calls
 
 
-def test_a_slow_simulator_gets_fewer_episodes(monkeypatch):
-    def planned(seconds_per_reading, spent=0.0, **settings):
-        clock = iter(np.arange(1000) * seconds_per_reading)
-        fit = Fit(rail_system(), PRESETS["default"].replace(**settings), 0, 1, None, spent=spent)
-        with monkeypatch.context() as patch:
-            patch.setattr(time, "perf_counter", lambda: next(clock))
-            return fit.count_episodes()
-
-    assert planned(1e-4) == planned(1e-3) > planned(1.0) > planned(1.0, budget=40)
-    # A long search for a backup shrinks the map, but not below a useful size if that is in reach.
-    assert planned(1.0) > planned(1.0, spent=170) >= 450 == planned(3.0, spent=170)
-    assert planned(8.0) < 450 == planned(8.0, spent=170) > planned(40.0, spent=170)
-    with pytest.warns(ss.ShieldWarning, match="will take longer"):
-        assert planned(100.0) == 100
-    with pytest.raises(ValueError, match="Raise budget"):
-        planned(1.0, max_crash_rate=1e-4)
-
-
-def test_a_fit_that_sized_itself_is_repeated_by_giving_its_episodes(monkeypatch):
-    monkeypatch.setitem(data._FULL_SIZE, False, (1000, 1e9))
-    first = ss.fit_shield(rail_system(), **TINY | {"episodes": None})
+def test_a_fit_that_sized_itself_is_repeated_by_giving_its_episodes():
+    first = ss.fit_shield(rail_system(), size=0.03, **TINY | {"episodes": None})
     again = ss.fit_shield(rail_system(), **TINY | {"episodes": first.report.simulated_episodes})
     assert (again.fingerprint, again.threshold) == (first.fingerprint, first.threshold)
 

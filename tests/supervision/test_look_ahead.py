@@ -112,12 +112,10 @@ def test_a_decision_overruns_its_deadline_by_less_than_a_step(metered, milliseco
     assert cost < milliseconds + 1 < longest and by_map <= granted <= unhurried and by_map < unhurried
 
 
-def test_without_a_deadline_a_rollout_still_ends_after_30_ms_or_four_usual_ones(metered):
-    never = ss.Supervisor(rebound(metered, make_env=Metered, recovered=lambda x: False), False, True)
-    assert metered.twin.estimate.step_seconds == pytest.approx(1e-3)
-    real = metered.feedback.arrays()["steps"][-5:].max()
-    allowed = max(30, 4e3 * metered.twin.estimate.rollout_seconds, 4 * real)
-    assert allowed <= push_until_stopped(never)[1] <= allowed + 5 < 100
+def test_without_a_deadline_a_rollout_runs_to_the_recovery_limit_and_its_timeout_is_a_veto(metered):
+    never = rebound(metered, make_env=Metered, recovered=lambda x: False)
+    granted, cost = push_until_stopped(ss.Supervisor(never, False, True))
+    assert granted == 0 and 0 < cost - never.system.recovery_limit <= 5
 
 
 def test_a_look_ahead_with_no_time_for_rollouts_says_so(metered):
