@@ -3,11 +3,13 @@
 import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from safe_shield.access import find_state, joint_state, observed_state, restore_state
+from safe_shield.compiling import compiled
 from safe_shield.engine import EngineState
 from safe_shield.system import System
 
@@ -15,7 +17,35 @@ Features = Callable[[np.ndarray], Any] | None
 
 
 def _seen(features: Features, state: np.ndarray) -> np.ndarray:
-    return state if features is None else np.asarray(features(state), np.float64)
+    return np.asarray(state if features is None else features(state), np.float64)
+
+
+# These run at every step of every recovery, where numpy's overhead would match a whole simulator's.
+
+
+@compiled()
+def _affine(inputs: np.ndarray, rows: np.ndarray, ends: np.ndarray) -> np.ndarray:
+    """Clip, weigh, add and clip. NaN stays NaN.
+
+    Args:
+        rows: (inputs, 2 + outputs) each input's bounds, and its weights.
+        ends: (3, outputs) the bias, and the outputs' bounds.
+    """
+    if len(inputs) != len(rows):
+        raise ValueError("the state has another size than the backup was found for")
+    values = np.zeros(ends.shape[1])
+    for at, row in enumerate(rows):
+        seen = np.minimum(np.maximum(inputs[at], row[0]), row[1])
+        for output in range(len(values)):
+            values[output] += seen * row[2 + output]
+    return np.minimum(np.maximum(values + ends[0], ends[1]), ends[2])
+
+
+@compiled()
+def _is_near(features: np.ndarray, box: np.ndarray) -> bool:
+    if len(features) != box.shape[1]:
+        raise ValueError("the state has another size than recovered was found for")
+    return bool((np.abs(features - box[0]) <= box[1]).all())
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,15 +83,26 @@ class FoundController:
     def discrete(self) -> bool:
         return self.limits.dtype.kind == "i"
 
+    @cached_property
+    def _last_layer(self) -> tuple[np.ndarray, np.ndarray]:
+        """As `_affine` takes it."""
+        free = np.array([[-np.inf], [np.inf]])
+        bounds = free.repeat(len(self.weights), 1) if self.hidden else self.bounds
+        limits = free.repeat(len(self.bias), 1) if self.discrete else self.limits.reshape(2, -1)
+        parts = (np.column_stack([bounds.T, self.weights]), np.vstack([self.bias, limits]))
+        rows, ends = (np.ascontiguousarray(part, np.float64) for part in parts)
+        return rows, ends.reshape(3, rows.shape[1] - 2)
+
     def __call__(self, state: np.ndarray) -> Any:
-        seen = np.minimum(np.maximum(_seen(self.features, state), self.bounds[0]), self.bounds[1])
-        for layer in self.hidden:
-            seen = np.tanh(seen @ layer[:-1] + layer[-1])
-        values, limits = seen @ self.weights + self.bias, self.limits
+        seen, limits = _seen(self.features, state), self.limits
+        if self.hidden:
+            seen = np.minimum(np.maximum(seen, self.bounds[0]), self.bounds[1])
+            for layer in self.hidden:
+                seen = np.tanh(seen @ layer[:-1] + layer[-1])
+        values = _affine(seen, *self._last_layer)
         if self.discrete:
             return int(limits[0] + values.argmax())
-        values = values.reshape(limits.shape[1:]).astype(limits.dtype)
-        return np.minimum(np.maximum(values, limits[0]), limits[1])
+        return values.astype(limits.dtype).reshape(limits.shape[1:])
 
 
 def is_learned(controller: Any) -> bool:
@@ -77,8 +118,12 @@ class FoundRecovered:
     radius: np.ndarray
     features: Features = None
 
+    @cached_property
+    def _box(self) -> np.ndarray:
+        return np.array(np.broadcast_arrays(self.centre, self.radius), np.float64)
+
     def __call__(self, state: np.ndarray) -> bool:
-        return bool((np.abs(_seen(self.features, state) - self.centre) <= self.radius).all())
+        return bool(_is_near(_seen(self.features, state), self._box))
 
 
 def claims_success(info: dict[str, Any]) -> bool:

@@ -53,7 +53,7 @@ class PlantView:
             keep_observations(plant)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return PlantView, (self.system, self.plant)  # The counters are a view into the engine.
+        return type(self), (self.system, self.plant)  # The counters are a view into the engine.
 
     def step(self, action: Any) -> Step:
         """Step the backup's layer, with the nearest action that its space contains."""

@@ -16,6 +16,7 @@ import numpy as np
 from safe_shield.access import find_layer
 from safe_shield.errors import BadSystemError, warn
 from safe_shield.protocols import Recoveries, Simulator
+from safe_shield.simulation.bare import has_stock_step
 from safe_shield.simulation.explorer import is_continuous
 from safe_shield.simulation.noise import GlobalNoise, seed_global
 from safe_shield.simulation.recovery import RECOVERED
@@ -80,9 +81,10 @@ def with_actuator_gain(system: System, gain: float) -> gym.Env:
     """Build the nominal env with its Box of actuators scaled, for agent and backup alike."""
     env = system.make_env()
     plant: Any = find_layer(env, system.backup_layer)
-    step, limits = plant.step, limits_of(plant.action_space)
+    name = "do_simulation" if has_stock_step(plant) else "step"  # Bare steps must feel it too.
+    method, limits = getattr(plant, name), limits_of(plant.action_space)
     # Replacing the method leaves the chain of wrappers, and so the backup's layer, as it was.
-    plant.step = lambda action: step(within(limits, gain * within(limits, action)))
+    setattr(plant, name, lambda x, *rest: method(within(limits, gain * within(limits, x)), *rest))
     return env
 
 

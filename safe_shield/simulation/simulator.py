@@ -10,11 +10,12 @@ import numpy as np
 from safe_shield.access import find_layer
 from safe_shield.errors import is_finite
 from safe_shield.protocols import Recoveries, Simulator
+from safe_shield.simulation.bare import simulated_view
 from safe_shield.simulation.noise import seed_global
 from safe_shield.simulation.recovery import CRASHED, Attempt, run_backup
 from safe_shield.system import System
 from safe_shield.taps import overheard
-from safe_shield.view import PlantView, has_ended
+from safe_shield.view import has_ended
 
 
 class EnvSimulator:
@@ -28,7 +29,7 @@ class EnvSimulator:
     def __init__(self, system: System, env: gym.Env) -> None:
         self.system, self.env, self.blow_ups = system, env, 0
         self.plant = find_layer(env, system.backup_layer)
-        self.view = PlantView(system, self.plant)
+        self.view = simulated_view(system, self.plant)
         self.renew = self.enter if system.set_state else None
         self._over = False  # Whether the way to the last place has ended the env's episode.
 

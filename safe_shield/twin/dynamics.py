@@ -13,13 +13,14 @@ import numpy as np
 from safe_shield.access import find_layer
 from safe_shield.background import yield_to_caller
 from safe_shield.errors import is_finite
+from safe_shield.simulation.bare import simulated_view
 from safe_shield.simulation.recovery import CRASHED, RECOVERED, Attempt
 from safe_shield.system import System
 from safe_shield.twin.commands import Codec
 from safe_shield.twin.model import Model, actuate, correct
 from safe_shield.twin.physics import build
 from safe_shield.twin.quiet import quiet_like
-from safe_shield.view import PlantView, has_ended
+from safe_shield.view import has_ended
 
 
 class OutOfTime(Exception):
@@ -60,7 +61,7 @@ class EnvDynamics:
 
     def __init__(self, system: System, env: gym.Env) -> None:
         self.system, self.env, self.until = system.with_own_controller(), env, math.inf
-        self._view = PlantView(system, find_layer(env, system.backup_layer))
+        self._view = simulated_view(system, find_layer(env, system.backup_layer))
         self._codec, self._ended = Codec(self._view.plant.action_space), False
         self.noisy = False
         self.enough: Callable[[np.ndarray], bool] | None = None

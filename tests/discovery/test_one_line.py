@@ -88,9 +88,7 @@ def test_with_no_time_to_evolve_a_backup_one_is_found_from_a_model(seed, monkeyp
 
     monkeypatch.setattr(backup, "CMA", None)
     system = ss.System(Lift, get_state=lambda env: [*env.cart, env.command], set_state=set_state)
-    controller, _ = backup.find_backup(
-        Plants(system, [Lift], seed, 1), 50, 0, seed, lambda _: None
-    )
+    controller, _ = backup.find_backup(Plants(system, [Lift], seed, 1), 50, 0, seed, lambda _: None)
     (plant := Lift()).reset(seed=0)
     assert not any(plant.step(controller(system.read_state(plant)))[2] for _ in range(500))
     assert abs(plant.cart[1]) < 0.01

@@ -1,0 +1,73 @@
+"""Stepping a simulated MuJoCo env by its engine alone. A recovery needs no observation or reward."""
+
+import copy
+from typing import Any
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.access import find_state, joint_state
+from safe_shield.engine import EngineState, is_mujoco, usual_state
+from safe_shield.system import System
+from safe_shield.taps import Step
+from safe_shield.view import PlantView, within
+
+
+def has_stock_step(plant: Any) -> bool:
+    """Tell whether a layer's `step` is Gymnasium's own for a MuJoCo env that ends when it is unhealthy.
+
+    Any other may push the plant, or end its episode, in places that no check would visit.
+    """
+    return (
+        "step" not in vars(plant)
+        and type(plant).step.__module__.startswith("gymnasium.envs.mujoco.")
+        and hasattr(type(plant), "is_healthy")
+        and plant.render_mode != "human"
+    )
+
+
+class BareView(PlantView):
+    """A view whose steps have no observation, reward or `info`."""
+
+    def __init__(self, system: System, plant: gym.Env) -> None:
+        super().__init__(system, plant)
+        self._joints_alone = len(system.read_state(plant)) == len(joint_state(plant))
+
+    def state(self) -> np.ndarray:
+        data = self._core.data
+        return np.concatenate((data.qpos, data.qvel)) if self._joints_alone else super().state()
+
+    def step(self, action: Any) -> Step:
+        core = self._core
+        core.do_simulation(within(self.limits, action), core.frame_skip)
+        return None, 0.0, not core.is_healthy, False, {}
+
+
+def _agrees(view: BareView) -> bool:
+    """Compare bare steps with the env's own, on copies of its data: as it stands, and bent far over."""
+    core: Any = view.plant
+    own, action, endings = core.data, 0.3 * core.action_space.high, set()
+    try:
+        for bend in (0.0, 1.5):
+            results = []
+            for step in (core.step, view.step):
+                core.data = copy.copy(own)
+                core.set_state(core.init_qpos + bend, core.init_qvel)
+                results.append(np.append([step(action)[2:4] for _ in range(2)], usual_state(core)))
+            if not np.array_equal(*results):
+                return False
+            endings.add(bool(results[0][0]))
+    finally:
+        core.data = own
+    return len(endings) == 2
+
+
+def simulated_view(system: System, plant: gym.Env) -> PlantView:
+    """Return a simulator's view: a bare one if that gives the very same states and endings."""
+    engines_own = system.get_state in (find_state, joint_state) or isinstance(
+        system.get_state, EngineState
+    )
+    suits = engines_own and system.set_state is not None and system.failed_step is None
+    if suits and is_mujoco(plant) and has_stock_step(plant) and _agrees(view := BareView(system, plant)):
+        return view
+    return PlantView(system, plant)
