@@ -10,7 +10,7 @@ import numpy as np
 from benchmarks.suite import Table
 from safe_shield import Shield, System
 from safe_shield.beliefs.prior import TrainingBeliefs
-from safe_shield.evaluation.statistics import rate_interval, ratio_interval
+from safe_shield.intervals import rate_interval, ratio_interval
 
 
 def trained(

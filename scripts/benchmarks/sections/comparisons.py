@@ -29,7 +29,7 @@ from benchmarks.subjects.plants import (
 )
 from benchmarks.suite import QUICK_FIT, QUICK_PAPER, Section, Suite, Table
 from safe_shield.evaluation.exploration import ExplorationBenchmark, Score, motor_explorer
-from safe_shield.fitting.fit import Fit
+from safe_shield.fitting.stages import Fit
 from safe_shield.plots import plot_curves
 
 SYSTEM = SYSTEMS["quadcopter"]()

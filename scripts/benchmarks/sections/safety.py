@@ -32,7 +32,7 @@ from benchmarks.subjects.random_plants import HELD_OUT, case_of, describe, draw_
 from benchmarks.suite import Section, Suite, Table
 from safe_shield.envs.quadcopter.env import hover_state
 from safe_shield.evaluation.exploration import Score
-from safe_shield.evaluation.statistics import rate_interval
+from safe_shield.intervals import rate_interval
 from safe_shield.plots import plot_slice, plot_training
 
 EPISODES = 4000

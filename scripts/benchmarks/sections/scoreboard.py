@@ -22,8 +22,8 @@ from safe_shield.agents import ShieldCallback
 from safe_shield.agents.training import supervised
 from safe_shield.envs import lunar_lander_system
 from safe_shield.evaluation.exploration import Score
-from safe_shield.evaluation.statistics import rate_interval
-from safe_shield.fitting.threads import one_thread
+from safe_shield.intervals import rate_interval
+from safe_shield.threads import one_thread
 
 _MODES = {"look-ahead": True, "map": False}
 
@@ -42,12 +42,19 @@ def _crashes(name: str, crashes: int, episodes: int) -> Table:
 
 
 def _training(
-    suite: Suite, name: str, make_env: Callable[[], gym.Env], shield: ss.Shield, steps: int, **rule: Any
+    suite: Suite,
+    name: str,
+    make_env: Callable[[], gym.Env],
+    shield: ss.Shield,
+    steps: int,
+    penalty: float = 0.0,
 ) -> Table:
     """Train PPO with no shield, and then under the look-ahead, on one core."""
     seconds, crashes, steps = [], [], _size(suite, steps)
     for each in (None, shield):
-        guard = functools.partial(supervised, system=shield.system, shield=each, look_ahead=True, **rule)
+        guard = functools.partial(
+            supervised, system=shield.system, shield=each, look_ahead=True, penalty=penalty
+        )
         model = make_ppo(lambda: guard(make_env()), suite.seed, legged=True)  # noqa: B023
         began, callback = time.perf_counter(), ShieldCallback(each)
         with one_thread(), joblib.parallel_config("sequential"):

@@ -18,8 +18,8 @@ from benchmarks.suite import QUICK_FIT, Fit, Section, Suite, Table
 from safe_shield.agents import ShieldCallback
 from safe_shield.agents.training import supervised
 from safe_shield.envs import lunar_lander_system
-from safe_shield.fitting.threads import one_thread
 from safe_shield.policies.folder import AGENT
+from safe_shield.threads import one_thread
 
 LANDER, HOPPER = "lander-continuous", "hopper"
 _EXPAND_EVERY = 70_000

@@ -13,10 +13,10 @@ from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
-from safe_shield.evaluation.statistics import ratio_interval
-from safe_shield.fitting.threads import one_thread
+from safe_shield.intervals import ratio_interval
 from safe_shield.policies.folder import AGENT, NORMALIZATION
 from safe_shield.policies.policy import as_policy
+from safe_shield.threads import one_thread
 
 GOOD_GAIT = 2500
 _GAIT_ROUNDS, _GAIT_STEPS = 32, 25_000

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.evaluation.statistics import rate_interval
+from safe_shield.intervals import rate_interval
 
 Row = Mapping[str, Any]
 Tables = Mapping[str, Mapping[str, Row]]  # As in results.json: by title, and then by the row's name.
