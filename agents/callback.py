@@ -18,9 +18,9 @@ from safe_shield.agents.ownership import RunFolder
 from safe_shield.agents.steps import recorded_steps
 from safe_shield.core.expansion import Expansion
 from safe_shield.errors import require_count
+from safe_shield.interrupts import has_own_ctrl_c_handler
 from safe_shield.policies.policy import as_policy
 from safe_shield.shield import Shield
-from safe_shield.wrappers.interrupts import has_own_ctrl_c_handler
 
 
 class ShieldCallback(BaseCallback):

@@ -11,7 +11,7 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 
 from safe_shield.agents.training import supervised
 from safe_shield.errors import require_count, warn
-from safe_shield.evaluation.statistics import rate_interval
+from safe_shield.intervals import rate_interval
 from safe_shield.policies.policy import Policy, as_policy
 from safe_shield.shield import Shield
 from safe_shield.system import System

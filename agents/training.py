@@ -20,9 +20,9 @@ from safe_shield.agents.ownership import require_unused
 from safe_shield.agents.unshielded import CrashCounter
 from safe_shield.core.mapping import CustomMapping
 from safe_shield.errors import require_count
-from safe_shield.fitting.threads import one_thread
 from safe_shield.shield import Shield
 from safe_shield.system import System
+from safe_shield.threads import one_thread
 from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 

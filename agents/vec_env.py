@@ -4,8 +4,8 @@ from typing import Any
 
 from stable_baselines3.common.vec_env import VecEnv, VecEnvWrapper
 
+from safe_shield.interrupts import Uninterrupted
 from safe_shield.shield import Shield
-from safe_shield.wrappers.interrupts import Uninterrupted
 from safe_shield.wrappers.sharing import ShieldHub
 
 

@@ -1,60 +1,43 @@
-"""`Shield`: a map, a feedback log and a learner, and the snapshot of them that decisions read."""
+"""`Shield`, and what only its user asks of it: to take in records, to judge a task, and to be saved."""
 
-import contextlib
-import hashlib
 import os
-import threading
-import weakref
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
-from safe_shield.background import Background
 from safe_shield.beliefs.dsaf import BeliefMap
-from safe_shield.beliefs.thresholds import strictest_threshold
-from safe_shield.core.adaptation import Adaptation
+from safe_shield.core.adapting import Adapting
 from safe_shield.core.expansion import Expansion
-from safe_shield.core.feedback import Event, FeedbackLog
 from safe_shield.core.learner import Learner
-from safe_shield.core.map import Given, Landmarks, Levels, SafetyMap
-from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
+from safe_shield.core.map import Landmarks, SafetyMap
+from safe_shield.core.mapping import CustomMapping, Mapping
 from safe_shield.core.recorded import checked_rows, recorded_events, without_labels
 from safe_shield.core.report import Report
-from safe_shield.core.revision import Revision
-from safe_shield.core.rules import Decisions, Expanded, Guidance, Rules
 from safe_shield.core.task import NOMINAL, TWIN, TaskReport
 from safe_shield.cuts import collected_cuts
-from safe_shield.errors import ShieldWarning, require_count, require_number, warn
-from safe_shield.evaluation.task import EPISODES, check_task
+from safe_shield.errors import require_count, warn
 from safe_shield.files.export import export_rules
 from safe_shield.files.identity import Identity, first_actions
 from safe_shield.files.storage import load_shield, save_shield
-from safe_shield.found import found_parts, with_found_parts
+from safe_shield.fitting.task_check import EPISODES, check_task
+from safe_shield.interrupts import Uninterrupted
 from safe_shield.logs.intake import Intake
 from safe_shield.logs.summary import LogSummary
 from safe_shield.logs.table import read_table
 from safe_shield.policies.policy import Policy, as_policy
 from safe_shield.settings import Settings
-from safe_shield.simulation.episodes import Episodes
-from safe_shield.simulation.noise import NoiseGuard
 from safe_shield.simulation.plants import Plants
-from safe_shield.simulation.recovery import Attempt
 from safe_shield.system import System
-from safe_shield.twin.estimate import Trust
-from safe_shield.twin.memory import Stretch
 from safe_shield.twin.plant import twin_system
-from safe_shield.twin.twin import BACKLOG, CHANGED, Twin
-from safe_shield.wrappers.interrupts import Uninterrupted
+from safe_shield.twin.twin import Twin
 
 if TYPE_CHECKING:
     from safe_shield.fitting.expanding import Grown
 
-_SHIELDS: "weakref.WeakSet[Shield]" = weakref.WeakSet()
 
-
-class Shield:
+class Shield(Adapting):
     """A map of where the backup can still recover. Get one from `fit_shield` or `Shield.load`.
 
     Several wrappers and supervisors may share one shield, from any threads. Gymnasium deep-copies
@@ -87,18 +70,10 @@ class Shield:
         landmarks: Landmarks | None = None,
         identity: Identity | None = None,
     ) -> None:
-        self._system, self.settings, self.probes, self.origin = system, settings, probes, origin
-        self.report, self.landmarks, self.state_size = report, landmarks, probes.shape[1]
-        self.fitted = SafetyMap(
-            mapping, beliefs, report.levels(threshold) if report else Levels(threshold, threshold)
+        super().__init__(
+            system, mapping, beliefs, settings, threshold, probes, origin, report, landmarks
         )
-        self.given = None if settings.switch.threshold is None else Given(threshold)
-        self.adaptation, self.home_process = Adaptation(self.state_size, settings.feedback), os.getpid()
-        self.learner: Learner | None = None
         self.policy: Policy | None = None
-        self.agent_runs: Episodes | None = None
-        self._warm_in = 0  # The process in which the system's functions have been called.
-        self._start_process()
         if settings.learning.twin and settings.data.source == "exploration":
             self.start_twin()
         self.publish()
@@ -107,238 +82,7 @@ class Shield:
         if identity is None:  # A file's system is checked first.
             self.prepare()
 
-    def _start_process(self) -> None:
-        """Make what cannot travel to a copy or to another process."""
-        self.lock, self._learning, self._guard = threading.RLock(), threading.RLock(), NoiseGuard()
-        self._threads: tuple[Background, ...] = ()
-        self.users: weakref.WeakSet[Any] = weakref.WeakSet()
-        _SHIELDS.add(self)
-
-    # The parts.
-
-    @property
-    def system(self) -> System:
-        """As given, with whatever the fit found."""
-        return self._system
-
-    @system.setter
-    def system(self, system: System) -> None:
-        self._system = system
-        if self.twin is not None:
-            self.twin.bind(system)
-        self.publish()
-
-    @property
-    def twin(self) -> Twin | None:
-        """What it has learned of the real plant. None for the paper's preset."""
-        return self.learner.twin if self.learner else None
-
-    @property
-    def revision(self) -> Revision | None:
-        """How the map did on the twin, for as long as one that the twin has revised decides."""
-        return revised.record if (revised := self.learner and self.learner.standing) else None
-
-    @property
-    def maps(self) -> list[SafetyMap]:
-        """The fitted map, and the revised one if there is one. The last decides."""
-        revised = self.learner and self.learner.standing
-        return [self.fitted, revised.map] if revised else [self.fitted]
-
-    @property
-    def mapping(self) -> Mapping:
-        """Ψ of the map that decides."""
-        return self.rules.mapping
-
-    @property
-    def beliefs(self) -> BeliefMap:
-        """The grid, with the prior, feedback and fused beliefs."""
-        return self.maps[-1].beliefs
-
-    @property
-    def feedback(self) -> FeedbackLog:
-        """The log of the real system's recoveries."""
-        return self.adaptation.log
-
-    @property
-    def updates(self) -> int:
-        """The number of adaptations so far, not counting those that a failure brought forward."""
-        return self.adaptation.updates
-
-    @property
-    def update_every(self) -> int:
-        """k_u: the number of recoveries between adaptations."""
-        return self.settings.feedback.update_every
-
-    @update_every.setter
-    def update_every(self, value: int) -> None:
-        self.settings = self.settings.replace(update_every=value)
-
-    @property
-    def fingerprint(self) -> str:
-        """Equal for shields of one fit: a shield, its copies, and its saved file."""
-        if "fingerprint" in self.origin:  # It has been expanded.
-            return str(self.origin["fingerprint"])
-        mapping, grid = self.fitted.mapping, self.fitted.beliefs.grid
-        numbers = self.project(self.probes) if isinstance(mapping, CustomMapping) else mapping.packed
-        shape = np.array([*grid.shape, grid.extent], np.float64)
-        return hashlib.sha256(shape.tobytes() + numbers.tobytes()).hexdigest()
-
-    # The snapshot.
-
-    @property
-    def rules(self) -> Rules:
-        """What decides now. An alarm takes effect here, at once and whatever the learner is doing."""
-        rules = self._rules
-        if rules.fallback and self.learner and self.learner.twin.doubts(rules.epoch):
-            return rules.fallback
-        return rules
-
-    def publish(self) -> None:
-        """Make the maps, the twin and the threshold count from the next decision on."""
-        with self.lock:
-            twin = self.twin
-            estimate = twin.estimate if twin else None
-            fitted, *revised = (Rules.of(self.system, each) for each in self.maps)
-            rules = revised[0] if revised else fitted
-            if twin and estimate:
-                cautious = fitted.cautious(estimate.starts, self.fitted.beliefs.prior[:, 0].max())
-                if revised or twin.trusted:
-                    rules = replace(
-                        rules,
-                        predictor=twin.predictor,
-                        fallback=cautious,
-                        epoch=estimate.epoch,
-                        screen=self.learner.labels.screen if self.learner else None,
-                    )
-                elif twin.calls_for_caution:
-                    rules = cautious
-            if self.adaptation.watch.alarmed:
-                rules = rules.overruled(estimate.starts if estimate else None)
-            self._rules = rules.under(self.given)
-
-    @property
-    def threshold(self) -> float:
-        """p_t: the backup takes over where Γ_d ≤ p_t.
-
-        If you lower it, it stays there. If you raise it, the shield may only raise it further.
-        """
-        return self.rules.threshold
-
-    @threshold.setter
-    def threshold(self, value: float) -> None:
-        require_number("threshold", value, 0, 1)
-        with self.lock:
-            if value >= (highest := self.rules.table.max()):
-                raise ValueError(
-                    f"threshold {value} closes every cell: the highest Γ_d is {highest:.6g}"
-                )
-            self.given = Given(float(value), value >= (self.rules.chosen or self.rules.levels).threshold)
-            self._rules = self._rules.under(self.given)
-
-    @property
-    def resume_threshold(self) -> float:
-        """The p_t once an episode has resumed: `threshold`, and a reserve."""
-        return self.rules.resume_threshold
-
-    @property
-    def decisions(self) -> Decisions:
-        """What the shield decides by. Setting it makes a worker's copy follow the original."""
-        rules = self.rules
-        network = rules.mapping if isinstance(rules.mapping, NetworkMapping) else None
-        return Decisions(rules.table, rules.threshold, self.updates, network)
-
-    @decisions.setter
-    def decisions(self, value: Decisions) -> None:
-        table, threshold, updates, mapping = value
-        if np.shape(table) != self._rules.table.shape:
-            raise ValueError(
-                f"these decisions are another shield's: {np.size(table):,} cells do not fit"
-            )
-        with self.lock:
-            self.adaptation.updates, rules = updates, self._rules
-            self._rules = replace(
-                rules,
-                mapping=mapping or rules.mapping,
-                table=np.array(table, np.float64),
-                levels=rules.levels._replace(threshold=float(threshold)),
-                chosen=None,
-            )
-
-    @property
-    def guidance(self) -> Guidance:
-        """What the look-ahead goes by. Setting it makes a worker's copy follow the original."""
-        rules, twin = self.rules, self.twin
-        fallback = (rules.fallback.table, rules.fallback.levels) if rules.fallback else None
-        estimate, expanded = twin.shared() if twin and not twin.problem else None, None
-        if self.expansions:
-            network = mapping if isinstance(mapping := self.fitted.mapping, NetworkMapping) else None
-            expanded = Expanded(self.expansions, found_parts(rules.system)[1], network)
-        return Guidance(estimate, rules.levels, fallback, rules.screen, expanded)
-
-    @guidance.setter
-    def guidance(self, value: Guidance) -> None:
-        estimate, levels, fallback, screen, expanded = value
-        if expanded and expanded.number != self.expansions:
-            self._adopt_backup(with_found_parts(self.system, {}, expanded.found), expanded.number)
-            self.fitted.mapping = expanded.mapping or self.fitted.mapping
-        if estimate is not None or self.twin is not None:
-            (self.twin or self.start_twin()).follow(estimate)
-        rules = self._rules
-        after_alarm = fallback and Rules(self.system, self.fitted.mapping, rules.grid, *fallback)
-        epoch = estimate.epoch if estimate else 0
-        self._rules = replace(
-            rules,
-            system=self.system,
-            levels=levels,
-            predictor=None,
-            fallback=after_alarm,
-            epoch=epoch,
-            screen=screen,
-            chosen=None,
-        )
-        self.prepare()
-
-    # Queries.
-
-    def safety(self, states: Any) -> Any:
-        """Return Γ_d: a float for one state, or an (n,) array for (n, state size) states.
-
-        A state that is off the grid, unlike any in the fit, or not finite gets 0.
-        """
-        states = np.asarray(states, np.float64)
-        if states.shape == (self.state_size,):
-            return self.rules.score(states.copy())  # Contiguous and writable, as the kernel wants it.
-        return self.rules.safety(self._batch(states))
-
-    def score(self, state: Any) -> float:
-        """Return Γ_d of exactly one state."""
-        if np.shape(state) != (self.state_size,):
-            raise ValueError(f"a state must have shape ({self.state_size},), got {np.shape(state)}")
-        return self.safety(state)
-
-    def watch(self, state: Any) -> float:
-        """`score`, but -1 where the system's `failed` holds."""
-        self.score(state)
-        return self.rules.watch(np.array(state, np.float64))
-
-    def project(self, states: Any) -> np.ndarray:
-        """Ψ: map (n, state size) states to (n, dimensions) points, which are NaN if unknown."""
-        return self.rules.project(self._batch(states))
-
-    def locate(self, states: Any) -> np.ndarray:
-        """L: give each of (n, state size) states its flat cell index, or -1 if it has none."""
-        return self.rules.grid.locate(self.project(states))
-
-    def _batch(self, states: Any) -> np.ndarray:
-        states = np.asarray(states, np.float64, "C")
-        if states.ndim != 2 or states.shape[1] != self.state_size:
-            raise ValueError(
-                f"states must have shape ({self.state_size},) or (n, {self.state_size}), got "
-                f"{states.shape}; the shield reads the state, not the agent's observation"
-            )
-        return states
-
-    # Feedback.
+    # What was recorded elsewhere.
 
     def add_recoveries(
         self,
@@ -361,83 +105,6 @@ class Shield:
         for event in recorded_events(self.state_size, states, outcomes, trajectories, lead_ups):
             staged = bool(rules.safety(self._batch(event.lead_up)).max() <= rules.threshold)
             self.record(event._replace(safety=self.safety(event.lead_up)[-1], staged=staged))
-
-    def record(self, event: Event) -> None:
-        """Log and count one event, and adapt if that is due."""
-        self.submit(event)
-        self.catch_up()
-
-    def submit(self, event: Event) -> None:
-        """Log one event without ever waiting. `catch_up` does the rest, or all if the log is busy."""
-        self.adaptation.unlogged.append(event)
-        if self.lock.acquire(blocking=False):
-            try:
-                self.adaptation.log_all()
-            finally:
-                self.lock.release()
-        if event.threshold is not None:
-            self.threshold = min(event.threshold, strictest_threshold(self.rules.table))
-        if (learner := self.learner) is not None:
-            if event.alarm is not None and learner.twin.doubt(event.alarm):
-                warn(CHANGED)
-            if event.steps is not None:
-                learner.hear(event.steps)
-            if event.rollouts:
-                learner.rollouts.append(event.rollouts)
-            if event.outcome is not None and not event.foreseen and learner.twin.trusted:
-                learner.handovers += 1
-        if self.report and (message := self.adaptation.watch.hear(event, self.report.upper_bound)):
-            warn(message)
-        if event.warning:
-            warn(event.warning)
-
-    def catch_up(self, *, adapt: bool = True) -> None:
-        """Count the events that were submitted, and adapt after every k_u and any failure."""
-        adaptation, every = self.adaptation, self.update_every if adapt else None
-        for _ in range(adaptation.backlog):  # Not the later ones, which may never stop coming.
-            with self.lock:
-                adaptation.log_all()
-                if adaptation.uncounted and adaptation.count_next(self.system, self.maps, every):
-                    self.adapt()
-        if adapt and adaptation.stale:  # A failure waits for no k_u.
-            self._refresh()
-
-    def adapt(self) -> bool:
-        """Bring the map up to date with all the feedback, and tell whether that worked.
-
-        If it did not, there is a warning, the last good map stays, and the feedback is kept.
-        """
-        with self.lock:
-            self.catch_up(adapt=False)
-            if worked := self._refresh():
-                self.adaptation.updates += 1
-            return worked
-
-    def _refresh(self) -> bool:
-        with self.lock:
-            if worked := self.adaptation.refresh(self.system, self.maps, self.origin["seed"]):
-                self.publish()
-            return worked
-
-    # The twin.
-
-    def start_twin(self) -> Twin:
-        """Give the shield a twin that has seen nothing, and so changes no rule."""
-        twin, marks = Twin(self.system), self.landmarks
-        elsewhere = self.probes[:0] if marks is None else marks.states[marks.recovered]
-        episodes = self.report.simulated_episodes if self.report else 0
-        self.learner = Learner(twin, elsewhere, episodes, self.origin["seed"])
-        self.settings = self.settings.replace(twin=True)
-        return twin
-
-    def need_twin(self, purpose: str) -> Twin:
-        """Return the twin, starting one if this shield can have one, or else say why it cannot."""
-        if self.twin is None and self.settings.data.source != "exploration":
-            raise ValueError(f"{purpose} needs a twin, and the paper's preset has none; fit the default")
-        twin = self.twin or self.start_twin()
-        if self.system.set_state is None:
-            raise ValueError(f"{purpose} needs a twin, but {twin.problem}")
-        return twin
 
     def add_transitions(
         self, states: Any, actions: Any, next_states: Any, *, backup: Any = None
@@ -510,138 +177,6 @@ class Shield:
             raise ValueError(f"{purpose} needs a twin, but {twin.problem}")
         return Intake(twin.simulators, self.fitted.mapping)
 
-    def reset_twin(self) -> None:
-        """Forget the real plant: the twin, its revision, and the real outcomes in the map.
-
-        The map is then as it was fitted, or last expanded. The log of recoveries stays, and so does a
-        threshold that you set.
-        """
-        if self.settings.data.source != "exploration":
-            self.need_twin("reset_twin")
-        with self._learning, self.lock:
-            self.catch_up(adapt=False)
-            if (learner := self.learner) is not None:
-                learner.twin.reset()
-                learner.twin.bind(self.system)  # A simulator that failed gets another try.
-                learner.forget()
-            old = self.fitted.beliefs
-            self.fitted.beliefs = BeliefMap.start(
-                old.grid, old.settings, old.stakes, old.prior, old.support
-            )
-            self.adaptation.forget(failures=True)
-            self.publish()
-
-    def learn(self, logged: Sequence[Stretch] = ()) -> None:
-        """Do all the work that decisions have left: adapt, identify the plant, and revise the map.
-
-        It can take seconds. The wrapper calls it between episodes, and a `Supervisor` in a thread.
-        """
-        self.catch_up()
-        if (learner := self.learner) is None:
-            return
-        twin = learner.twin
-        with self._learning:
-            if not (logged or twin.has_news or learner.rollouts):
-                return
-            before = twin.estimate
-            with self._simulating(learner):
-                try:
-                    twin.study(logged, self.rules.downhill)
-                finally:  # Also if a warning was raised as an error.
-                    if twin.estimate is not before:
-                        learner.review()
-                        self.publish()
-                self._revise(learner)
-                if learner.learn_from_rollouts(self.maps[-1]):
-                    self.publish()
-
-    def _revise(self, learner: Learner) -> None:
-        estimate, failures = learner.twin.estimate, self.feedback.failures
-        if not (estimate and learner.twin.trusted and learner.is_due(estimate, failures)):
-            return
-        given = self.given and self.given.threshold
-        revised = learner.revise(estimate, self.fitted, self.settings, failures, given, self.agent_runs)
-        if revised is not None or learner.revised is not None:
-            with self.lock:
-                if revised is not None:
-                    self.adaptation.recount(self.system, revised.map)
-                learner.revised = revised
-                self.publish()
-
-    @contextlib.contextmanager
-    def _simulating(self, learner: Learner) -> Iterator[None]:
-        """Run the twin's simulator. If it raises, go on without the twin and without its revision."""
-        try:
-            with self._guard:
-                yield
-        except ShieldWarning:
-            raise
-        except Exception as error:
-            learner.twin.problem, learner.revised = f"the simulator cannot be run ({error!r})", None
-            learner.twin.close()
-            self.publish()
-            warn(f"there is no twin, since {learner.twin.problem}. The fitted map decides alone")
-
-    def wake(self, *, wait: bool = False) -> None:
-        """Have `learn` done in the background. The map has its own thread, so it awaits no revision."""
-        if not (self._threads and self._threads[0].alive):
-            self._threads = Background(self.catch_up), Background(self._learn_for_users)
-        for thread in self._threads:
-            thread.wait() if wait else thread.wake()
-
-    @property
-    def behind(self) -> bool:
-        """Whether steps or outcomes arrive faster than the background takes them in."""
-        twin = self.twin
-        return self.adaptation.backlog >= BACKLOG or (twin is not None and twin.backlog >= BACKLOG)
-
-    def _learn_for_users(self) -> None:
-        if self.users:
-            self.prepare()  # After a fork or a `close` there are no simulators.
-        self.learn()
-        if not self.users:
-            self.close_simulators()
-
-    def prepare(self, *, again: bool = False) -> None:
-        """Compile and build all that a decision needs, so that none has to.
-
-        Args:
-            again: Call the system's functions even if this process has before.
-        """
-        system, state = self.system, self.probes[0]
-        if again or self._warm_in != os.getpid():
-            self._warm_in = os.getpid()
-            for call in (
-                lambda: system.has_failed(state.copy(), False),
-                lambda: system.recovered(state.copy()),
-                lambda: Attempt(system.with_own_controller(), state.copy()).action(),
-            ):
-                with contextlib.suppress(Exception):  # It will raise again when it matters.
-                    call()
-            self.watch(state)
-            self.project(self.probes[:1])
-        learner = self.learner
-        if learner and learner.twin.trust is Trust.TRUSTED and self._rules.predictor is None:
-            with self._learning, self._simulating(learner):
-                learner.twin.prepare()
-                with self.lock:  # A worker's maps are stale, so it must keep the rules that it was sent.
-                    self._rules = replace(self._rules, predictor=learner.twin.predictor)
-                if self._rules.fallback is None:  # It was copied just as the twin earned its trust.
-                    self.publish()
-
-    def release(self, user: Any) -> None:
-        """Take a supervisor off `users`, and with the last one close the twin's simulators."""
-        self.users.discard(user)
-        if not self.users:
-            self.close_simulators()
-
-    def close_simulators(self) -> None:
-        """Close the twin's simulators. `prepare` builds them again."""
-        if (twin := self.twin) is not None:
-            with self._learning, self.lock:
-                twin.close()
-                self._rules = replace(self._rules, predictor=None)
-
     # The task.
 
     def _best_known(self, purpose: str) -> tuple[System, str]:
@@ -669,11 +204,6 @@ class Shield:
         rules, (system, plant) = self.rules, self._best_known("check_agent")
         plants = Plants(system, [system.make_env], (seed, 20), n_jobs)
         return replace(check_task(plants, policy, rules.safety, rules.threshold, episodes), plant=plant)
-
-    @property
-    def expansions(self) -> int:
-        """How often the result of `expand` has been taken."""
-        return int(self.origin.get("expansions", 0))
 
     def expand(
         self,
@@ -753,11 +283,8 @@ class Shield:
             self.publish()
 
     def _adopt_backup(self, system: System, number: int) -> None:
-        self.origin = self.origin | {"expansions": number, "fingerprint": self.fingerprint}
-        self._system = system
+        super()._adopt_backup(system, number)
         self.identity = self.identity._replace(actions=first_actions(system, self.probes))
-        if self.twin is not None:
-            self.twin.bind(system)
 
     # Copies and files.
 
@@ -819,13 +346,3 @@ class Shield:
             f"Shield(preset={self.origin['preset']!r}, threshold={self.threshold:.4g}, "
             f"recoveries={len(self.feedback)}, updates={self.updates})"
         )
-
-
-def _after_fork() -> None:
-    for shield in list(_SHIELDS):  # A thread of the parent's may have held a lock, or used a simulator.
-        shield._start_process()
-        shield.close_simulators()
-
-
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=_after_fork)

@@ -55,20 +55,48 @@ def imports_of(path):
     return {name for name in names if name.startswith("safe_shield.")}
 
 
+# From the ground up. The package's other single files lie beneath them all.
+FLOORS = [
+    "policies",
+    "simulation",
+    "beliefs",
+    "twin",
+    "core",
+    "logs",
+    "files",
+    "discovery",
+    "fitting",
+    "shield",
+    "fit",
+    "supervision",
+    "wrappers",
+    "evaluation",
+    "plots",
+    "envs",
+    "agents",
+    "cli",
+    "__main__",
+]
+
+
+def floor_of(module):
+    room = module.split(".")[1]
+    assert room in FLOORS or room == "settings" or (ROOT / "safe_shield" / f"{room}.py").exists(), room
+    return FLOORS.index(room) if room in FLOORS else -1
+
+
 def test_imports_run_one_way():
-    paths = [path for path in (ROOT / "safe_shield").rglob("*.py") if path.name != "__init__.py"]
-    graph = {".".join(path.relative_to(ROOT).with_suffix("").parts): imports_of(path) for path in paths}
-    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(paths)  # A circle raises.
-    strangers = {
-        "core": "files wrappers",
-        "files": "wrappers",
-        "twin": "core wrappers fitting",
-        "supervision": "wrappers",
+    paths = [path for top in ("safe_shield", "envs", "agents") for path in (ROOT / top).rglob("*.py")]
+    paths.remove(ROOT / "safe_shield/__init__.py")
+    names = [".".join(path.relative_to(ROOT).with_suffix("").parts) for path in paths]
+    graph = {
+        f"safe_shield.{name.removeprefix('safe_shield.')}": imports_of(path)
+        for name, path in zip(names, paths, strict=True)
     }
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) >= len(paths)  # A circle raises.
     for module, imported in graph.items():
-        room = module.split(".")[1]
-        unwanted = strangers.get(room, "").split() + ["envs", "agents"] * (room != "cli")
-        assert not {name.split(".")[1] for name in imported} & set(unwanted), module
+        upward = {name for name in imported if floor_of(name) > floor_of(module)}
+        assert not upward, module
 
 
 def test_kernels_compile_in_memory_where_no_cache_can_be_written():

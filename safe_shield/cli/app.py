@@ -118,7 +118,7 @@ def fit(
     keywords |= parse_settings(changes or []) | ({} if budget is None else {"budget": budget})
     with working() as show:
         from safe_shield.cli.summary import summarize
-        from safe_shield.fitting.fit import fit_shield
+        from safe_shield.fit import fit_shield
 
         fit_shield(find_system(system), agent=agent, progress=show, **keywords).save(out)
     facts, lines = summarize(out)

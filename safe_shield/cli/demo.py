@@ -15,7 +15,7 @@ from safe_shield.agents.ownership import require_unused
 from safe_shield.cli.lookup import REAL_QUADCOPTER
 from safe_shield.envs import quadcopter_system
 from safe_shield.evaluation.exploration import motor_explorer
-from safe_shield.fitting.fit import fit_shield
+from safe_shield.fit import fit_shield
 from safe_shield.plots import plot_safe_region, plot_training
 from safe_shield.policies.folder import AGENT
 from safe_shield.shield import Shield

@@ -3,10 +3,10 @@
 from pathlib import Path
 from typing import Any
 
-from safe_shield.evaluation.statistics import upper_bound
 from safe_shield.files import container
 from safe_shield.files.storage import read_report
 from safe_shield.files.twin_storage import read_estimate, upgraded
+from safe_shield.intervals import upper_bound
 from safe_shield.simulation.recovery import OUTCOMES
 
 

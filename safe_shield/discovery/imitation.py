@@ -8,9 +8,9 @@ import torch
 
 from safe_shield.discovery.actors import action_scale, as_data, outputs_of, take_over
 from safe_shield.discovery.drills import Scales
-from safe_shield.fitting.threads import one_thread
 from safe_shield.found import FoundController
 from safe_shield.system import System
+from safe_shield.threads import one_thread
 
 _BATCH, _RATE, _RAMP = 256, 2e-3, 100
 

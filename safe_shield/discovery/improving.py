@@ -18,11 +18,11 @@ from safe_shield.discovery.drills import Scales
 from safe_shield.discovery.imitation import Examples, imitate
 from safe_shield.discovery.learning import RENEWALS, Trained, train_backup
 from safe_shield.discovery.starts import Starts
-from safe_shield.evaluation.task import agent_runs
 from safe_shield.found import FoundController, FoundRecovered
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
+from safe_shield.simulation.agent_runs import agent_runs
 from safe_shield.simulation.plants import Plants, open_session
 from safe_shield.simulation.recovery import RECOVERED
 

@@ -15,10 +15,10 @@ from safe_shield.cuts import note_cut
 from safe_shield.discovery.actors import as_data, outputs_of, take_over
 from safe_shield.discovery.drills import Drills, Scales
 from safe_shield.discovery.starts import Starts
-from safe_shield.fitting.threads import one_thread
 from safe_shield.found import FoundController
 from safe_shield.simulation.plants import Plants, open_session
 from safe_shield.simulation.simulator import stepped_simulator
+from safe_shield.threads import one_thread
 
 _ENVS, _ROLLOUT, _WIDTHS = 32, 128, [96, 96]
 # The learning rate and the logarithm of the actions' noise: from scratch, and for a trained backup.

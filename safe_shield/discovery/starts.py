@@ -5,9 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_shield.evaluation.task import agent_runs
 from safe_shield.policies.policy import Policy
-from safe_shield.simulation.agent_runs import AgentRun
+from safe_shield.simulation.agent_runs import AgentRun, agent_runs
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.recovery import RECOVERED

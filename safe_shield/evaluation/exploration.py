@@ -15,7 +15,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.access import find_layer
-from safe_shield.evaluation.statistics import rate_interval, ratio_interval
+from safe_shield.intervals import rate_interval, ratio_interval
 from safe_shield.shield import Shield
 from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.explorer import correlated_noise, from_unit_box, is_continuous

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from sklearn.metrics import brier_score_loss, roc_auc_score
 
-from safe_shield.evaluation.statistics import rate_interval
+from safe_shield.intervals import rate_interval
 
 
 def held_out_scores(safety: np.ndarray, safe: np.ndarray, threshold: float) -> dict[str, Any]:

@@ -9,8 +9,8 @@ import torch
 
 from safe_shield.beliefs.prior import standardizer
 from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
-from safe_shield.fitting.threads import one_thread
 from safe_shield.settings import NetworkSettings
+from safe_shield.threads import one_thread
 
 _LANDMARK_BATCH = 128
 _HARD_SEARCHES, _HARD_POOL = 8, 0.05

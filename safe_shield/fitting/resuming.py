@@ -14,7 +14,7 @@ from safe_shield.core.mapping import Mapping
 from safe_shield.core.report import Resumed
 from safe_shield.core.rules import scorer
 from safe_shield.discovery.trials import hold
-from safe_shield.evaluation.statistics import trials_needed, upper_bound
+from safe_shield.intervals import trials_needed, upper_bound
 from safe_shield.simulation.explorer import draw_actions, extreme_actions, uniform_actions
 from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.recovery import RECOVERED, Recovery, run_backup

@@ -15,16 +15,17 @@ from safe_shield.core.map import Landmarks
 from safe_shield.core.mapping import CustomMapping, Mapping
 from safe_shield.core.report import Report
 from safe_shield.errors import BadSystemError, warn
-from safe_shield.evaluation.statistics import trials_needed
-from safe_shield.evaluation.task import agent_runs, check_task
 from safe_shield.fitting.calibration import calibrate
 from safe_shield.fitting.data import Explorations, Focus, TrainingData
 from safe_shield.fitting.maps import CountedMap, best_map, counted_maps, learn_mappings
 from safe_shield.fitting.neighbours import Distance
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.resuming import Rule, calibrate_resumed
+from safe_shield.fitting.task_check import check_task
+from safe_shield.intervals import trials_needed
 from safe_shield.plan import Plan
 from safe_shield.settings import USUAL_CRASH_RATE, Settings
+from safe_shield.simulation.agent_runs import agent_runs
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.plants import Plants, actuator_variants, variants_of
 from safe_shield.system import System

@@ -3,31 +3,19 @@
 An episode ends at its first hand-over, and until then it is the unshielded one. So each is run once.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
 from safe_shield.core.task import TaskReport
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
-from safe_shield.simulation.agent_runs import AgentRun, fly_agents
+from safe_shield.simulation.agent_runs import AgentRun, agent_runs
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
 
 EPISODES = 30
-_JOBS = 6
 _TRIES = 16  # Closed states of an episode from which the backup is run.
-
-
-def agent_runs(
-    plants: Plants, policy: Policy | None, noises: Sequence[float], *, nominal: bool = False
-) -> list[tuple[int, AgentRun]]:
-    """Run an episode for each size of noise, shared among the plants. Return each with its plant."""
-    count = min(_JOBS, len(noises))
-    homes = [0 if nominal else job % len(plants.makers) for job in range(count)]
-    jobs = [(home, policy, list(noises[job::count])) for job, home in enumerate(homes)]
-    parts = plants.run_with_agent(fly_agents, jobs)
-    return [(home, run) for home, part in zip(homes, parts, strict=True) for run in part]
 
 
 def _suspects(safety: np.ndarray, threshold: float) -> list[int]:

@@ -7,7 +7,7 @@ import uuid
 from collections.abc import Iterator
 from pathlib import Path
 
-from safe_shield.wrappers.interrupts import Uninterrupted
+from safe_shield.interrupts import Uninterrupted
 
 AGENT, NORMALIZATION, RECORD = "agent.zip", "vecnormalize.pkl", "run.json"
 _PENDING = "pending-checkpoint"  # Whole files that have yet to take their places.

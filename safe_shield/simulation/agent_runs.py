@@ -2,6 +2,7 @@
 
 import copy
 import itertools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import gymnasium as gym
@@ -12,11 +13,12 @@ from safe_shield.errors import is_finite
 from safe_shield.policies.policy import Policy
 from safe_shield.simulation.episodes import Episodes, explore_from, labelled
 from safe_shield.simulation.explorer import correlated_noise, is_continuous, uniform_actions, usual_range
-from safe_shield.simulation.plants import Session
+from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.simulator import Place, places_along, stepped_simulator
 from safe_shield.taps import overheard
 
 # Of half a Box's range, or for other spaces twice the share of random actions.
+_JOBS = 6
 NOISES = (0.0, 0.05, 0.15, 0.3, 0.6)
 _USUAL, _LONGEST = 1000, 10_000  # Steps of an episode: if the env has no limit, and at most.
 # A gait can be lost in one phase and safe in the next, so its runs are labelled in short pieces.
@@ -125,3 +127,14 @@ def explore_task(session: Session, plant: int, policy: Policy, steps: float) -> 
         if sum(part.cost for part in parts) >= steps:
             break
     return Episodes.join(parts)
+
+
+def agent_runs(
+    plants: Plants, policy: Policy | None, noises: Sequence[float], *, nominal: bool = False
+) -> list[tuple[int, AgentRun]]:
+    """Run an episode for each size of noise, shared among the plants. Return each with its plant."""
+    count = min(_JOBS, len(noises))
+    homes = [0 if nominal else job % len(plants.makers) for job in range(count)]
+    jobs = [(home, policy, list(noises[job::count])) for job, home in enumerate(homes)]
+    parts = plants.run_with_agent(fly_agents, jobs)
+    return [(home, run) for home, part in zip(homes, parts, strict=True) for run in part]

@@ -54,7 +54,7 @@ def _agrees(view: BareView) -> bool:
                 core.data = copy.copy(own)
                 core.set_state(core.init_qpos + bend, core.init_qvel)
                 results.append(np.append([step(action)[2:4] for _ in range(2)], usual_state(core)))
-            if not np.array_equal(*results):
+            if not np.array_equal(results[0], results[1]):
                 return False
             endings.add(bool(results[0][0]))
     finally:

@@ -1,10 +1,8 @@
 """The supervisor: the one place that decides who is in control."""
 
-import enum
 import math
 import time
 from collections import deque
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,13 +10,14 @@ import numpy as np
 from safe_shield.beliefs.dsaf import VOUCHED_STATES
 from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event
-from safe_shield.core.rules import Rules
-from safe_shield.core.screen import Rollout
 from safe_shield.errors import BadSystemError, is_finite, require_choice, require_number, warn
 from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import OUTCOMES, RECOVERED, Attempt
 from safe_shield.supervision import safety_filter
-from safe_shield.supervision.monitor import ALARM_STEPS, Monitor
+from safe_shield.supervision.control import Decision, Driver, Phase
+from safe_shield.supervision.lookout import Lookout
+from safe_shield.supervision.monitor import ALARM_STEPS
+from safe_shield.supervision.rollouts import Rollouts
 from safe_shield.supervision.trail import Applied, Trail, kept
 from safe_shield.system import System
 from safe_shield.twin.predictor import Predictor
@@ -27,47 +26,6 @@ from safe_shield.view import within
 
 _PATIENCE = 20  # Hand-overs in a row before a first step, or with no look-ahead, that earn a warning.
 _STRETCH = 100  # Steps after which the twin gets them, even in the middle of an episode.
-_AUDIT_EVERY = 64  # Of the actions that a screen learns from, one in so many gets a whole rollout.
-
-
-class Phase(enum.Enum):
-    """Who is in control, and why. docs/reference/running.md has the table of transitions."""
-
-    STARTING = "no state has been seen since reset"
-    AGENT = "the agent acts"
-    RECOVERING = "the backup acts, and the outcome is open"
-    HOLDING = "the backup has recovered, and acts until the state is open"
-    LOST = "the backup acts until reset, after a crash or a timeout"
-
-
-class Decision(NamedTuple):
-    """What to do in one control period.
-
-    Attributes:
-        action: What to apply: the agent's own action, or the backup's, in the backup's units.
-        backup: Which of the two it is.
-        safety: Γ_d of the state.
-        recovery: "", or on the call at which a recovery ends, "recovered", "crashed" or "timeout".
-    """
-
-    action: Any
-    backup: bool
-    safety: float
-    recovery: str
-
-
-class Driver(NamedTuple):
-    """How a loop of the library's own, such as the wrapper's, differs from a user's.
-
-    Attributes:
-        send: Gets the events, in place of the shield and its background thread.
-        resumes: Whether the agent goes on after a recovery. If not, that need not end in an open state.
-        warn: Gets the warnings.
-    """
-
-    send: Callable[[Event], None]
-    resumes: bool
-    warn: Callable[[str], None] = warn
 
 
 class _Plan(NamedTuple):
@@ -129,10 +87,9 @@ class Supervisor:
         require_choice("adapt", adapt, (False, True))
         self.adapt, self.deadline, self._look_ahead = adapt, deadline, False
         self._driven, self._driver = driver is not None, driver or Driver(self._submit, True)
-        self.crash_count = self._stopped = self._blind = self._asked = 0
-        self._labels: list[Rollout] = []  # Those that the shield has yet to hear of.
+        self.crash_count = self._stopped = self._blind = 0
+        self._rollouts = Rollouts()
         self._unfinished = False  # Whether the episode has steps, and has not been counted.
-        self._twin_failed = False  # Whether its simulator has raised in this episode.
         self._until = math.inf  # When the decision under way is due.
         self.shield, self.look_ahead = shield, look_ahead
         by_frozen_map = self._driver.resumes and not (adapt or look_ahead)
@@ -161,13 +118,11 @@ class Supervisor:
         shield.prepare(again=not self._driven)
         if not self._driven:
             shield.wake()  # Starts its threads.
-        self._shield, self._monitor = shield, Monitor(shield.state_size)
+        self._shield, self._lookout = shield, Lookout(shield, self._driven)
         self._watch = CrashWatch()  # Without `adapt` no rule changes, but the user must still hear.
         with shield.lock:
-            self._recovery_steps = shield.feedback.longest_of_last(5)
+            self._rollouts.recovery_steps = shield.feedback.longest_of_last(5)
         self._plan = None
-        self._doubted = -1  # The epoch of a twin that this plant has stopped matching.
-        self._take_rules()
 
     @property
     def look_ahead(self) -> bool:
@@ -178,8 +133,8 @@ class Supervisor:
         require_choice("look_ahead", value, (False, True))
         twin = self._shield.need_twin("look_ahead") if value else None
         self._look_ahead = value
-        if twin and self._predictor is None and (twin.problem or twin.trusted or not self.adapt):
-            self._warn_of_blindness()
+        if twin and self._lookout.predictor is None and (twin.problem or twin.trusted or not self.adapt):
+            self._driver.warn(self._lookout.why_blind())
 
     @property
     def deadline(self) -> float | None:
@@ -198,10 +153,9 @@ class Supervisor:
         self._shield.users.add(self)
         if not self._driven and self._shield.rules.predictor is None:
             self._shield.wake()  # After a fork or `close`, the background builds the simulators again.
-        self._twin_failed = False
-        self._take_rules()
-        if self._offered.epoch == self._doubted:  # In case `adapt` was off at the alarm.
-            self._send(Event(alarm=self._doubted))
+        self._lookout.take(new_episode=True)
+        if self._lookout.offered.epoch == self._lookout.doubted:  # In case `adapt` was off at the alarm.
+            self._send(Event(alarm=self._lookout.doubted))
         self.phase, self.safety, self.crashed = Phase.STARTING, 0.0, False
         memory = max(self._shield.settings.data.margins) + VOUCHED_STATES
         self._history: deque[np.ndarray] = deque(maxlen=memory)  # The states that the agent reached.
@@ -209,7 +163,7 @@ class Supervisor:
         self._foreseen = False  # Whether a rollout had vouched for the latest state.
         self._plan = None
         self._resuming = self._driven and self._driver.resumes  # Or else after a hand-over.
-        self._monitor.check_next()
+        self._lookout.monitor.check_next()
 
     def decide(self, state: Any, action: Any, *, crashed: bool = False) -> Decision:
         """Take in the plant's state and the agent's action, and say what to apply.
@@ -235,10 +189,7 @@ class Supervisor:
     def close(self) -> None:
         """Let go of the twin's simulators. They are closed with the last supervisor of the shield."""
         self._shield.release(self)
-        self._take_rules()
-
-    def __getstate__(self) -> dict[str, Any]:  # The next state that it sees fetches these again.
-        return vars(self) | dict.fromkeys(("_offered", "_rules", "_predictor"))
+        self._lookout.take()
 
     # `decide` in its parts, for a driver that must act between them.
 
@@ -283,7 +234,7 @@ class Supervisor:
 
     def look(self, state: np.ndarray) -> None:
         """Take in the present state again, with no step since. It, or the shield, may have changed."""
-        if self._shield.rules is self._offered and self.has_seen(state):
+        if self._shield.rules is self._lookout.offered and self.has_seen(state):
             return
         self._assess(state := state.copy())
         if self.phase is Phase.AGENT:
@@ -298,8 +249,10 @@ class Supervisor:
     def review(self) -> bool:
         """Hand over if the state alone calls for it. Tell whether the agent is still in control."""
         # With a look-ahead the action decides, unless the state is unknown.
-        overruled = self._rules.levels.overruled
-        limit = 0.0 if self._look_ahead and self._predictor and not overruled else self._threshold
+        overruled = self._lookout.rules.levels.overruled
+        limit = (
+            0.0 if self._look_ahead and self._lookout.predictor and not overruled else self._threshold
+        )
         if self.phase is Phase.AGENT and self.safety <= limit:
             self._hand_over()
         return self.phase is Phase.AGENT
@@ -312,15 +265,19 @@ class Supervisor:
             self._hand_over()
             warn("the agent's action is not finite; it was not applied, and the backup took over")
             return False
-        verdict = self._ask(self._predictor, action) if self._look_ahead and self._predictor else None
+        verdict = (
+            self._ask(self._lookout.predictor, action)
+            if self._look_ahead and self._lookout.predictor
+            else None
+        )
         if verdict and not verdict.permitted:
             self._hand_over(verdict.expected)
             return False
         self._applied, self._stopped = Applied(kept(action), self._driven, True), 0
         self._foreseen = bool(verdict and verdict.flown)
-        self._plan = _Plan(self._rules.system, verdict.repeat if verdict else None)
+        self._plan = _Plan(self._lookout.rules.system, verdict.repeat if verdict else None)
         if verdict:
-            self._monitor.check_next(verdict.expected)
+            self._lookout.monitor.check_next(verdict.expected)
         return True
 
     def backup_action(self) -> Any:
@@ -354,69 +311,50 @@ class Supervisor:
         """Count the episode, once, and pass its last steps on."""
         if self._unfinished:
             self._unfinished = False
-            self._send(Event(ends_episode=True, steps=self._trail.cut(), rollouts=self._cut_labels()))
+            self._send(Event(ends_episode=True, steps=self._trail.cut(), rollouts=self._rollouts.cut()))
 
     # The rules.
 
     @property
     def _threshold(self) -> float:
-        return self._rules.resume_threshold if self._resuming else self._rules.levels.threshold
+        return (
+            self._lookout.rules.resume_threshold
+            if self._resuming
+            else self._lookout.rules.levels.threshold
+        )
 
     def _assess(self, state: np.ndarray) -> bool:
         """Score a state by the shield as it is now, and tell whether `failed` holds there."""
-        if self._shield.rules is not self._offered:
-            self._take_rules()
-        self._state, self.safety = state, self._rules.watch(state)
+        if self._shield.rules is not self._lookout.offered:
+            self._lookout.take()
+        self._state, self.safety = state, self._lookout.rules.watch(state)
         if failed := self.safety < 0:
-            self.safety = self._rules.score(state)
+            self.safety = self._lookout.rules.score(state)
         return failed
-
-    def _take_rules(self) -> None:
-        self._offered = rules = self._shield.rules
-        doubted = self._twin_failed or rules.epoch == self._doubted
-        self._rules: Rules = rules.fallback if doubted and rules.fallback else rules
-        twin = None if doubted else rules.predictor  # It may be unable to tell what an action does.
-        self._predictor = twin if twin and (self._driven or not twin.translator.problem) else None
 
     def _ask(self, predictor: Predictor, action: Any) -> safety_filter.Verdict:
         try:
             past = self._trail.commands(predictor, predictor.estimate.model.lead)
             commands = np.array([*past, predictor.command(action, self._driven)])
-            steps = safety_filter.affordable_steps(predictor, self._deadline)
-            self._asked += 1
-            costly = safety_filter.is_costly(predictor, self._recovery_steps)
-            teaches = self.adapt and steps > 0 and costly
-            audit = teaches and self._asked % _AUDIT_EVERY == 0
-            verdict = safety_filter.judge(
-                self._rules,
+            return self._rollouts.judge(
+                self._lookout.rules,
                 predictor,
                 self._state,
                 commands,
-                self._resuming,
-                steps,
-                self._until,
-                costly,
-                audit,
+                resuming=self._resuming,
+                adapt=self.adapt,
+                deadline=self._deadline,
+                until=self._until,
             )
-            if teaches and verdict.rescue is not None:
-                self._labels.append(
-                    Rollout.of(verdict.rescue, verdict.permitted and verdict.repeat is None)
-                )
-            return verdict
         except Exception as error:
-            self._go_without_twin(changed=False)
-            self._driver.warn(
-                f"the look-ahead failed ({error!r}), so the action was vetoed; the map "
-                "decides this episode"
-            )
+            self._lose_twin(f"the look-ahead failed ({error!r}), so the action was vetoed")
             return safety_filter.Verdict(False)
 
-    def _go_without_twin(self, *, changed: bool) -> None:
-        """Fall back: until the twin knows the plant again if that has changed, or else until `reset`."""
-        self._doubted = self._rules.epoch if changed else self._doubted
-        self._twin_failed, self._foreseen = not changed, False
-        self._take_rules()
+    def _lose_twin(self, cause: str) -> None:
+        self._lookout.do_without_twin()
+        self._foreseen = False
         self._assess(self._state)
+        self._driver.warn(f"{cause}; the map decides this episode")
 
     def _hand_over(self, refused: np.ndarray | None = None) -> None:
         readable = next((state for state in reversed(self._history) if is_finite(state)), None)
@@ -431,7 +369,7 @@ class Supervisor:
             from_start=from_start,
             refused=refused,
         )
-        self._monitor.check_next()
+        self._lookout.monitor.check_next()
         self._stopped += from_start
         if from_start and self._stopped == _PATIENCE:
             self._driver.warn(
@@ -439,24 +377,12 @@ class Supervisor:
                 f"state's Γ_d is {self.safety:.4g}, and the threshold is {self._threshold:.4g}. Lower "
                 "it, or fit on starts and plants like these"
             )
-        flies = self._predictor and safety_filter.affordable_steps(self._predictor, self._deadline)
+        flies = self._lookout.predictor and safety_filter.affordable_steps(
+            self._lookout.predictor, self._deadline
+        )
         self._blind = self._blind + 1 if self._look_ahead and not flies else 0
         if self._blind == _PATIENCE:
-            self._warn_of_blindness()
-
-    def _warn_of_blindness(self) -> None:
-        twin, offered = self._shield.twin, self._offered.predictor
-        if self._predictor is not None:
-            seconds = self._predictor.estimate.rollout_steps * self._predictor.step_seconds
-            self._driver.warn(
-                f"look_ahead sees one step ahead at most, since a rollout takes {1e3 * seconds:.3g} ms. "
-                "A longer deadline gives it the time"
-            )
-            return
-        cause = f"the twin is {twin and twin.status}"
-        if offered is not None:
-            cause = offered.translator.problem or "the twin does not match this plant"
-        self._driver.warn(f"look_ahead has no effect, since {cause}. The rule stays Γ_d ≤ p_t")
+            self._driver.warn(self._lookout.why_blind())
 
     def _judge(self, state: np.ndarray, crashed: bool, finished: bool) -> str:
         """Take one step of the backup's, and end the recovery or give control back if it is time."""
@@ -484,9 +410,8 @@ class Supervisor:
     def _end(self, phase: Phase, start: str = "") -> str:
         self.phase, outcome = phase, self._attempt.outcome
         steps, trajectory = self._trail.cut(start, outcome == RECOVERED), np.array(self._attempt.states)
-        self._recovery_steps = max(len(trajectory), 0.8 * self._recovery_steps)
-        if outcome != RECOVERED and self._handover.foreseen and self._rules.screen and self.adapt:
-            self._labels.append(Rollout.of(trajectory, False, real=True))
+        vouched = self._handover.foreseen and self._lookout.rules.screen is not None
+        self._rollouts.hear_recovery(trajectory, vouched and self.adapt and outcome != RECOVERED)
         self._send(self._handover._replace(outcome=outcome, trajectory=trajectory, steps=steps))
         return OUTCOMES[outcome]
 
@@ -498,7 +423,7 @@ class Supervisor:
         if applied is None:  # Whatever moved the plant here, it was not our decision.
             self._send_steps()
             self._trail, self._plan = Trail(state, start=""), self._plan and _Plan(self._plan.system)
-            self._monitor.check_next()
+            self._lookout.monitor.check_next()
             return
         trail.add(applied, state)
         if not (crashed or self.crashed):
@@ -507,40 +432,24 @@ class Supervisor:
             self._send_steps()
 
     def _check_twin(self) -> None:
-        monitor, trail, offered = self._monitor, self._trail, self._offered
-        # With `adapt` the twin answers an alarm. Without, only the steps since can show it to be false.
-        unanswered = offered.epoch == self._doubted and not (self.adapt or self._twin_failed)
-        doubted = offered.predictor if unanswered else None
         try:
-            due = self._predictor if trail.age >= monitor.due else None
-            alarmed = due is not None and monitor.alarmed(due, trail)
-            pardoned = doubted is not None and monitor.pardons(doubted, trail)
+            change = self._lookout.check(self._trail, self.adapt)
         except Exception as error:
-            self._go_without_twin(changed=False)
-            self._driver.warn(f"the twin's simulator failed ({error!r}); the map decides this episode")
+            self._lose_twin(f"the twin's simulator failed ({error!r})")
             return
-        if alarmed:
-            self._raise_alarm()
-        elif pardoned:
-            self._doubted = -1
-            self._take_rules()
+        if change:
             self._assess(self._state)
-
-    def _raise_alarm(self) -> None:
-        self._go_without_twin(changed=True)
-        self._trail.skip(but=ALARM_STEPS)
-        if self.adapt:
-            self._send(Event(alarm=self._doubted))  # The shield warns, once for all who share it.
-        else:
-            self._driver.warn(CHANGED)
+        if change == "alarm":
+            self._foreseen = False
+            self._trail.skip(but=ALARM_STEPS)
+            if self.adapt:  # The shield warns, once for all who share it.
+                self._send(Event(alarm=self._lookout.doubted))
+            else:
+                self._driver.warn(CHANGED)
 
     def _send_steps(self) -> None:
         if self.phase is not Phase.STARTING and (steps := self._trail.cut()) is not None:
-            self._send(Event(steps=steps, rollouts=self._cut_labels()))
-
-    def _cut_labels(self) -> list[Rollout]:
-        labels, self._labels = self._labels, []
-        return labels
+            self._send(Event(steps=steps, rollouts=self._rollouts.cut()))
 
     def _send(self, event: Event) -> None:
         if self.adapt:

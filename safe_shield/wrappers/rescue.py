@@ -4,12 +4,12 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
+from safe_shield.interrupts import Uninterrupted
 from safe_shield.simulation.recovery import BackupStep
 from safe_shield.supervision.supervisor import Supervisor
 from safe_shield.taps import Tap
 from safe_shield.view import PlantView, has_ended, within
 from safe_shield.wrappers.filming import show_backup
-from safe_shield.wrappers.interrupts import Uninterrupted
 
 
 @dataclass

@@ -9,8 +9,8 @@ import numpy as np
 
 from safe_shield.core.feedback import Event
 from safe_shield.core.rules import Rules
+from safe_shield.interrupts import Uninterrupted
 from safe_shield.shield import Shield
-from safe_shield.wrappers.interrupts import Uninterrupted
 
 
 class ShieldHub:

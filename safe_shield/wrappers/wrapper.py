@@ -12,7 +12,8 @@ from safe_shield.core.rules import Decisions, Guidance
 from safe_shield.errors import is_finite, require_choice, require_number
 from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import BackupStep
-from safe_shield.supervision.supervisor import Driver, Supervisor
+from safe_shield.supervision.control import Driver
+from safe_shield.supervision.supervisor import Supervisor
 from safe_shield.taps import Step
 from safe_shield.view import PlantView, has_ended
 from safe_shield.wrappers.filming import Cameras, show_backup

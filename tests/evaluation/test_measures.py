@@ -7,7 +7,7 @@ from support import perturbed
 
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
 from safe_shield.evaluation.scores import held_out_scores
-from safe_shield.evaluation.statistics import allowed_events, rate_interval, trials_needed
+from safe_shield.intervals import allowed_events, rate_interval, trials_needed
 
 
 @given(st.integers(0, 60), st.integers(1, 60))

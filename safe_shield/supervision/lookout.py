@@ -1,0 +1,73 @@
+"""Which of a shield's rules hold for one plant: the twin's, for as long as the plant matches it."""
+
+from typing import Any, Literal
+
+from safe_shield.core.rules import Rules
+from safe_shield.shield import Shield
+from safe_shield.supervision.monitor import Monitor
+from safe_shield.supervision.trail import Trail
+
+
+class Lookout:
+    """One supervisor's trust in the twin. Other plants may share the shield, and still match it.
+
+    Args:
+        driven: Whether the agent's actions arrive in the backup's units.
+
+    Attributes:
+        offered: The shield's rules, as of the last `take`.
+        rules, predictor: What this plant goes by.
+        doubted: The epoch of a twin that this plant has stopped matching.
+    """
+
+    def __init__(self, shield: Shield, driven: bool) -> None:
+        self._shield, self._driven, self.monitor = shield, driven, Monitor(shield.state_size)
+        self.doubted = -1
+        self.take(new_episode=True)
+
+    def take(self, *, new_episode: bool = False) -> None:
+        """Fetch the shield's rules. In a new episode, a simulator that has raised gets another try."""
+        if new_episode:
+            self._failed = False
+        self.offered = rules = self._shield.rules
+        doubted = self._failed or rules.epoch == self.doubted
+        self.rules: Rules = rules.fallback if doubted and rules.fallback else rules
+        twin = None if doubted else rules.predictor  # It may be unable to tell what an action does.
+        self.predictor = twin if twin and (self._driven or not twin.translator.problem) else None
+
+    def do_without_twin(self) -> None:
+        """Fall back for the rest of the episode, since the twin's simulator has raised."""
+        self._failed = True
+        self.take()
+
+    def check(self, trail: Trail, adapt: bool) -> Literal["alarm", "pardon", ""]:
+        """Compare the last step with the twin's if that is due, and say how the rules have changed."""
+        monitor, offered = self.monitor, self.offered
+        if self.predictor and trail.age >= monitor.due and monitor.alarmed(self.predictor, trail):
+            self.doubted = self.rules.epoch
+            self.take()
+            return "alarm"
+        # With `adapt` the twin answers an alarm. Without, only the steps since can show it to be false.
+        unanswered = offered.epoch == self.doubted and not (adapt or self._failed)
+        if unanswered and offered.predictor and monitor.pardons(offered.predictor, trail):
+            self.doubted = -1
+            self.take()
+            return "pardon"
+        return ""
+
+    def why_blind(self) -> str:
+        """Say why the look-ahead flies no rollouts."""
+        if (predictor := self.predictor) is not None:
+            seconds = predictor.estimate.rollout_steps * predictor.step_seconds
+            return (
+                f"look_ahead sees one step ahead at most, since a rollout takes {1e3 * seconds:.3g} ms. "
+                "A longer deadline gives it the time"
+            )
+        twin = self._shield.twin
+        cause = f"the twin is {twin and twin.status}"
+        if (offered := self.offered.predictor) is not None:
+            cause = offered.translator.problem or "the twin does not match this plant"
+        return f"look_ahead has no effect, since {cause}. The rule stays Γ_d ≤ p_t"
+
+    def __getstate__(self) -> dict[str, Any]:  # The next `take` fetches these again.
+        return vars(self) | dict.fromkeys(("offered", "rules", "predictor"))
