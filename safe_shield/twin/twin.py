@@ -20,6 +20,7 @@ from safe_shield.twin.model import EXACT
 from safe_shield.twin.predictor import Predictor
 from safe_shield.twin.simulators import SLOWEST_STEP, Simulators
 
+_GROSS_RISE = 3  # Of the error, in times.
 BACKLOG = 64  # Stretches that may wait for `study`. Older ones are dropped.
 CHANGED = (
     "the plant has changed: it no longer matches its twin. The shield is more cautious until the twin "
@@ -233,6 +234,13 @@ class Twin:
         old, new = self.windows[: len(self.windows) - fresh], self.windows[len(self.windows) - fresh :]
         if estimate is None or not old:
             return True
+        # One that is untrusted only for what it predicts is accurate enough to show another plant.
+        if estimate.trust is Trust.UNRECOVERABLE and fresh >= FEWEST_WINDOWS:
+            errors = Comparison(self.simulators, estimate.model, old, new)
+            if errors.rise > _GROSS_RISE and errors.is_another_plant():
+                self.experience.windows, counts.windows = new, fresh
+                return True
+            counts.checked_at = counts.windows
         if estimate.trust not in (Trust.TRUSTED, Trust.CHANGED):
             if fresh >= SETTLED_WINDOWS and estimate.trust is not Trust.LEARNING:
                 self.experience.windows = new  # Whatever cost it the trust may be over.
@@ -243,7 +251,10 @@ class Twin:
         errors = Comparison(self.simulators, estimate.model, old, new)
         # A somewhat larger error may only be another kind of motion, such as a first contact. To forget
         # the earlier kinds for it would bring the next alarm. And a young twin is likely just wrong.
-        grossly, in_doubt = errors.rise > 3, alarmed or logged or len(old) >= SETTLED_WINDOWS / 2
+        grossly, in_doubt = (
+            errors.rise > _GROSS_RISE,
+            alarmed or logged or len(old) >= SETTLED_WINDOWS / 2,
+        )
         changed = (alarmed and grossly) or (in_doubt and errors.rise > 1.3 and errors.is_another_plant())
         self.experience.windows = thinned(
             new if changed else self.windows, estimate.scale, estimate.rest

@@ -88,8 +88,9 @@ def test_a_plant_that_the_backup_cannot_save_is_named_and_trusted_once_mended(un
     with pytest.warns(ss.ShieldWarning, match="cannot save"):
         explore(ss.SafetySupervisorWrapper(perturbed(mass=1.3, max_lift=130), unrevised), 12)
     assert not unrevised.twin.trusted
-    explore(ss.SafetySupervisorWrapper(perturbed(), unrevised), 60)  # Its crashes have closed the start.
+    explore(ss.SafetySupervisorWrapper(perturbed(), unrevised), 40)
     assert unrevised.twin.trusted
+    assert unrevised.twin.parameters == pytest.approx({"mass": 0.8, "max_lift": 145}, rel=0.01)
 
 
 def test_a_slow_simulator_leaves_the_fitted_map_to_decide(rail):
