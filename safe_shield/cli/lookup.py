@@ -80,11 +80,11 @@ def find_system(name: str) -> System:
 
 def system_of_file(path: Path) -> str:
     """Name the built-in system, or the Gymnasium id, that a shield file was fitted for as it stands."""
-    from safe_shield.files.container import read
     from safe_shield.files.identity import Identity
     from safe_shield.files.storage import as_fitted
+    from safe_shield.files.upgrades import read_upgraded
 
-    saved, arrays = read(path)
+    saved, arrays = read_upgraded(path)
     identity = Identity.read(saved, arrays)
     name = identity.env_id if "found.controller.weights" in arrays else _SAVED_NAMES.get(identity.name)
     if name and (name in BUILT_IN or name in gym.registry):

@@ -5,19 +5,20 @@ from typing import Any
 
 from safe_shield.files import container
 from safe_shield.files.storage import read_report
-from safe_shield.files.twin_storage import read_estimate, upgraded
+from safe_shield.files.twin_storage import read_estimate
+from safe_shield.files.upgrades import read_upgraded
 from safe_shield.intervals import upper_bound
 from safe_shield.simulation.recovery import OUTCOMES
 
 
 def summarize(path: Path) -> tuple[dict[str, Any], list[str]]:
     """Return a shield file's facts, and the same as lines for a person."""
-    saved, arrays = container.read(path)
+    saved, arrays = read_upgraded(path)
     report, counts = read_report(saved, arrays), saved["counts"]
     recoveries = sum(counts[outcome] for outcome in OUTCOMES)
     failed = recoveries - counts["recovered"]
     is_open = arrays["beliefs.fused"][:, 0] > saved["threshold"]
-    twin, twin_lines = _twin(saved.get("twin"), arrays)
+    twin, twin_lines = _twin(saved["twin"], arrays)
     facts = {
         "path": str(path),
         "system": saved["system"],
@@ -52,7 +53,6 @@ def _twin(
 ) -> tuple[dict[str, Any] | None, list[str]]:
     if saved is None:
         return None, ["Twin: none."]
-    saved, arrays = upgraded(saved, arrays)
     counts, revision = saved["counts"], saved["revision"]
     facts = {
         "status": saved["status"],

@@ -17,12 +17,13 @@ from safe_shield.core.feedback import COUNTERS
 from safe_shield.core.map import Given, Landmarks
 from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
 from safe_shield.core.report import Report
-from safe_shield.errors import ShieldFileError, is_finite, warn
+from safe_shield.errors import ShieldFileError, warn
 from safe_shield.files import container
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.files.identity import Identity, check_criteria, check_identity, with_saved_reader
 from safe_shield.files.networks import network_arrays, read_network
 from safe_shield.files.twin_storage import describe_twin, restore_twin
+from safe_shield.files.upgrades import MISFITS, read_upgraded
 from safe_shield.found import found_parts, with_found_parts
 from safe_shield.settings import Settings
 from safe_shield.simulation.episodes import Episodes
@@ -32,7 +33,6 @@ from safe_shield.version import __version__
 
 AnyShield = TypeVar("AnyShield", bound=Any)
 
-_MISFITS = (KeyError, IndexError, TypeError, ValueError)
 _BELIEFS = ("prior", "support", "evidence", "feedback", "fused")
 _TRAINING = ("features", "cells", "labels", "beliefs")
 _PROCESS = ("points", "tallies", "block_ends")
@@ -90,7 +90,7 @@ def save_shield(shield: Any, path: str | os.PathLike[str]) -> None:
     own = mapping if isinstance(mapping, CustomMapping) else None
     try:  # The file that it would replace may be the only good one.
         _rebuild(json.loads(json.dumps(description)), arrays, system, own, type(shield))
-    except _MISFITS as error:
+    except MISFITS as error:
         raise ShieldFileError(f"{path} was not written, since it would not load ({error!r})") from error
     container.write(path, description, arrays | found)
 
@@ -106,27 +106,16 @@ def read_report(description: dict[str, Any], arrays: Arrays) -> Report | None:
     """Return a file's report, if it has one."""
     if not (fields := description["report"]):
         return None
-    if (task := fields.get("task")) and "kept" in task:
+    if task := fields.get("task"):
         fields = fields | {"task": task | {"stopped_states": arrays["task.stopped_states"].tolist()}}
-    elif task:  # Before version 7 the shares were not saved, and a stop could pass for a gain.
-        whole, least = task["unshielded_return"], task["random_return"]
-        most = 1 - len(task["stopped_steps"]) / task["episodes"] if whole < 0 else 1.0
-        left = {"kept": task["shielded_return"], "backup_kept": task["backup_return"]}
-        shares = {
-            name: (each - least) / (whole - least) if whole > least else 1.0
-            for name, each in left.items()
-        }
-        fields = fields | {"task": task | shares | {"kept": min(shares["kept"], most)}}
     return Report.from_fields(fields)
 
 
 def as_fitted(system: System, description: dict[str, Any], arrays: Arrays) -> System:
     """Return the system with whatever a file's fit found or changed in it."""
-    access = description.get("access", {})
+    access = description["access"]
     system = with_found_parts(system, access, arrays)
-    if (
-        access.get("joints", True) or access["replayed"]
-    ):  # It may have read another part of MuJoCo's state.
+    if access["joints"] or access["replayed"]:  # It may have read another part of MuJoCo's state.
         return with_saved_reader(system, arrays["probes.states"].shape[1])
     return system
 
@@ -140,7 +129,7 @@ def load_shield(
     """Read a shield file, and check that it is for `system`."""
     if not isinstance(system, System):
         raise TypeError(f"expected the System that the shield was fitted for, got {system!r}")
-    description, arrays = container.read(path)
+    description, arrays = read_upgraded(path)
     if (description.get("network", {}) is None) != (mapping is not None):
         raise ShieldFileError(
             f"{path} was fitted with its own mapping: pass that again, as Shield.load(mapping=...)"
@@ -152,7 +141,7 @@ def load_shield(
         shield = _rebuild(description, arrays, system, mapping, kind)
         features, actions, points = (arrays[f"probes.{n}"] for n in ("features", "actions", "points"))
         name = description["system"]
-    except _MISFITS as error:
+    except MISFITS as error:
         raise ShieldFileError(f"{path} is corrupt: its parts do not fit ({error!r})") from error
     missing = check_identity(path, system, name, shield.probes, features, actions)
     identity, marks = shield.identity, shield.landmarks
@@ -183,12 +172,6 @@ def load_shield(
     return shield
 
 
-def _fitted_threshold(description: dict[str, Any]) -> float:
-    if "fitted_threshold" in description:
-        return float(description["fitted_threshold"])
-    return float(((description.get("twin") or {}).get("fitted") or description)["threshold"])
-
-
 def _rebuild(
     description: dict[str, Any],
     arrays: Arrays,
@@ -196,9 +179,7 @@ def _rebuild(
     mapping: Mapping | None,
     kind: Callable[..., AnyShield],
 ) -> AnyShield:
-    # Before version 4 nobody could ask for an affine backup, so `expand` may train one of those too.
-    older = {"backup": "auto"} if description["settings"].get("source") == "exploration" else {}
-    settings = Settings().replace(**older | description["settings"])
+    settings = Settings().replace(**description["settings"])
     grid = Grid(settings.prior.cells, settings.prior.extent, settings.embedding.dimensions)
     training = landmarks = None
     if settings.revision.revise:
@@ -224,7 +205,7 @@ def _rebuild(
         mapping,
         beliefs,
         settings,
-        threshold=_fitted_threshold(description),
+        threshold=float(description["fitted_threshold"]),
         probes=arrays["probes.states"],
         origin=description["origin"],
         report=read_report(description, arrays),
@@ -237,21 +218,15 @@ def _rebuild(
     log = shield.feedback
     log.counts = {name: int(description["counts"][name]) for name in COUNTERS}
     log.ring = arrays["log.rows"]
-    older_log = {"log.foreseen": np.zeros(log.held, bool)}  # Before version 6.
-    log.foreseen.extend(shaped(older_log | arrays, "log.foreseen", log.held).tolist())
+    log.foreseen.extend(shaped(arrays, "log.foreseen", log.held).tolist())
     log.trajectories.extend(np.split(arrays["log.trajectories"], np.cumsum(arrays["log.lengths"]))[:-1])
-    if "recent.rows" in arrays:
-        adaptation.recent.extend(unpack_paths("recent", arrays, shield.state_size))
-    else:  # Before version 4 only the hand-overs themselves were kept.
-        adaptation.recent.extend(state[None] for state in log.arrays()["state"] if is_finite(state))
-    if description.get("given"):
+    adaptation.recent.extend(unpack_paths("recent", arrays, shield.state_size))
+    if description["given"]:
         shield.given = Given(*description["given"])
-    elif description.get("threshold_is_given"):  # Before version 7.
-        shield.given = Given(float(description["threshold"]))
-    adaptation.watch = CrashWatch(**description.get("crash_watch", {}))
+    adaptation.watch = CrashWatch(**description["crash_watch"])
     if "agent.rows" in arrays:
         runs = unpack_paths("agent", arrays, shield.state_size)
         lost_at = shaped(arrays, "agent.lost_at", len(runs))
         shield.agent_runs = Episodes(arrays["agent.rows"], arrays["agent.lengths"], lost_at, 0 * lost_at)
-    restore_twin(shield, description.get("twin"), arrays)
+    restore_twin(shield, description["twin"], arrays)
     return shield

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from safe_shield.beliefs.dsaf import BeliefMap, Stakes
-from safe_shield.beliefs.thresholds import strictest_threshold
 from safe_shield.core.learner import Revised
 from safe_shield.core.map import SafetyMap
 from safe_shield.core.mapping import NetworkMapping
@@ -14,7 +13,6 @@ from safe_shield.core.revision import Revision
 from safe_shield.core.screen import Labels, Screen
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.files.networks import network_arrays, read_network
-from safe_shield.twin.assessment import GROSS_CHANGE, LEAST_CHANGE
 from safe_shield.twin.estimate import Estimate, Trust
 from safe_shield.twin.experience import Counts, Experience
 from safe_shield.twin.margin import Recovery
@@ -27,7 +25,6 @@ _SCALARS = ("epoch", "roughness", "hold", "rollout_steps")
 _LEAD_UPS = ("lessons.failures", "lessons.successes")
 _VISITED = ("openings", "sequels")
 _BELIEFS = ("prior", "support", "evidence", "feedback", "fused")
-_LEAD_OF_VERSION_2 = 12
 
 
 def _describe_estimate(prefix: str, estimate: Estimate | None, arrays: Arrays) -> dict[str, Any] | None:
@@ -57,20 +54,16 @@ def read_estimate(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> 
     if not (0 <= saved["delay"] <= MAX_DELAY and 0 <= saved["lag"] < 1):
         raise ValueError(f"{prefix} has a lag or a delay out of range")
     gain, starts = shaped(arrays, f"{prefix}.gain", commands), f"{prefix}.usual_starts"
-    if "rollout_steps" not in saved:  # Before version 7, a file held one machine's timings.
-        saved = saved | {"rollout_steps": saved["rollout_seconds"] / saved["step_seconds"]}
     fields: dict[str, Any] = {name: saved[name] for name in _SCALARS}
     fields |= {name: shaped(arrays, f"{prefix}.{name}", size) for name in _PER_ENTRY}
     fields |= {name: shaped(arrays, f"{prefix}.{name}", 2, size) for name in _IN_PAIRS}
-    physics = {
-        name: float(share) for name, share in saved.get("physics", {}).items()
-    }  # From version 5 on.
+    physics = {name: float(share) for name, share in saved["physics"].items()}
     return Estimate(
         Model(saved["parameters"], gain, saved["lag"], saved["delay"], residual, response, physics),
         Trust[saved["trust"]],
         rest=arrays[f"{prefix}.rest"],
         starts=shaped(arrays, starts, max(len(arrays[starts]), 1), size),
-        noise=saved.get("noise", 0.0),
+        noise=saved["noise"],
         **fields,
     )
 
@@ -122,59 +115,11 @@ def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
         "handovers": learner.handovers,
         "status": twin.status,
         "remark": twin.remark,
-        "has_reserve": True,
         "estimate": _describe_estimate("twin", twin.estimate, arrays),
         "basis": _describe_estimate("revised_for", revised and revised.basis, arrays),
         "revision": revised and vars(revised.record),
         "fitted": revised and {"stakes": vars(fitted.beliefs.stakes)},
     }
-
-
-def upgraded(saved: dict[str, Any], arrays: Arrays) -> tuple[dict[str, Any], Arrays]:
-    """Return a twin's description and arrays as format version 3 has them."""
-    if "counts" in saved:
-        return saved, arrays
-    tally, arrays, size = saved["tally"], dict(arrays), arrays["probes.states"].shape[1]
-
-    seen = np.concatenate([arrays["twin.states.rows"], arrays["twin.starts"]])
-    seen = seen if len(seen) else arrays["probes.states"]
-
-    def estimate(prefix: str, old: dict[str, Any] | None) -> dict[str, Any] | None:
-        if old is None:
-            return None
-        # A twin that was taught by a log alone has seen no start, and the log's first state stands in.
-        arrays[f"{prefix}.usual_starts"] = (
-            arrays["twin.starts"][-32:] if len(arrays["twin.starts"]) else seen[:1]
-        )
-        arrays[f"{prefix}.response"] = np.empty((0, 0))
-        arrays[f"{prefix}.familiar"] = np.array([seen.min(axis=0), seen.max(axis=0)])
-        inexact = bool(arrays[f"{prefix}.margin"].any())
-        floor = (GROSS_CHANGE if inexact else LEAST_CHANGE) * arrays[f"{prefix}.scale"]
-        tolerance = np.maximum(shaped(arrays, f"{prefix}.tolerance", size), floor)
-        arrays[f"{prefix}.tolerance"] = np.array([tolerance, inexact * tolerance / 4])
-        trusted, untrusted = (
-            (Trust.UNRECOVERABLE, Trust.CHANGED) if saved["wary"] else (Trust.TRUSTED, Trust.LEARNING)
-        )
-        trust = trusted if old["trusted"] else untrusted
-        return old | {
-            "trust": trust.name,
-            "epoch": 1,
-            "roughness": float(inexact),
-            "hold": old["hold"] + 1.5 * inexact,
-        }
-
-    # Actuators begin at a window's first command, so more copies of that change nothing.
-    width = arrays["twin.commands.rows"].shape[1]
-    padding = ((LEAD - _LEAD_OF_VERSION_2, 0), (0, 0))
-    padded = [np.pad(each, padding, "edge") for each in unpack_paths("twin.commands", arrays, width)]
-    arrays |= pack_paths("twin.commands", padded, width) | _pack_windows("recoveries", [], size)
-    arrays["recoveries.results"] = np.empty((0, 3))
-    counts = {
-        field.name: tally.get(field.name, tally["windows"]) for field in dataclasses.fields(Counts)
-    }
-    current, basis = estimate("twin", saved["findings"]), estimate("revised_for", saved["revised_for"])
-    news = {"counts": counts, "handovers": tally["handovers"], "estimate": current, "basis": basis}
-    return saved | news, arrays
 
 
 def _read_experience(counts: dict[str, int], arrays: Arrays, estimate: Estimate | None) -> Experience:
@@ -204,33 +149,24 @@ def restore_twin(shield: Any, saved: dict[str, Any] | None, arrays: Arrays) -> N
         log = shield.feedback.arrays()  # Of the failures so far, only their last states are known.
         shield.adaptation.lead_ups[False].extend(log["state"][log["outcome"] != "recovered", None])
         return
-    (saved, arrays), twin, size = upgraded(saved, arrays), shield.start_twin(), shield.state_size
+    twin, size = shield.start_twin(), shield.state_size
     twin.follow(read_estimate("twin", saved["estimate"], arrays))
     twin.remark = saved["remark"]
     twin.experience = _read_experience(saved["counts"], arrays, twin.estimate)
     for name, lead_ups in zip(_LEAD_UPS, shield.adaptation.lead_ups, strict=True):
         lead_ups.extend(unpack_paths(name, arrays, size))
     shield.learner.handovers = saved["handovers"]
-    for name in _VISITED * ("openings.rows" in arrays):  # From version 5 on.
+    for name in _VISITED:
         getattr(shield.learner, name).extend(unpack_paths(name, arrays, size))
-    if labels := saved.get("labels"):  # From version 4 on.
-        level, rows = labels["level"], arrays["labels.rows"]
-        if len(rows):
-            shaped(arrays, "labels.rows", len(rows), arrays["probes.features"].shape[1] + 2)
-        screen = (
-            None if level is None else Screen(read_network("screen", arrays, shield.settings, 0), level)
-        )
-        shield.learner.labels = Labels(rows, labels["batches"], labels["fresh"], screen)
+    labels, rows, screen = saved["labels"], arrays["labels.rows"], None
+    if len(rows):
+        shaped(arrays, "labels.rows", len(rows), arrays["probes.features"].shape[1] + 2)
+    if labels["level"] is not None:
+        screen = Screen(read_network("screen", arrays, shield.settings, 0), labels["level"])
+    shield.learner.labels = Labels(rows, labels["batches"], labels["fresh"], screen)
     if saved["revision"] and (basis := read_estimate("revised_for", saved["basis"], arrays)):
         deciding, record = shield.fitted, Revision(**saved["revision"])
         shield.fitted = _fitted_map(shield, Stakes(**saved["fitted"]["stakes"]), arrays)
-        if saved.get("wary"):  # Version 2 kept a revised map after an alarm, under a higher p_t.
-            table = deciding.beliefs.fused[:, 0]
-            raised = min((record.threshold + table.max()) / 2, strictest_threshold(table))
-            record = dataclasses.replace(record, threshold=max(float(raised), record.threshold))
-        fitted = shield.fitted.levels
-        if not saved.get("has_reserve") and fitted.resume_threshold <= fitted.threshold:
-            record = dataclasses.replace(record, resume_threshold=0.0)  # As before version 7.
         deciding.levels = record.levels
         shield.learner.revised = Revised(deciding, record, basis)
 
