@@ -40,7 +40,7 @@ def _parser() -> argparse.ArgumentParser:
     parser.add_argument("--seed", type=int, default=0, help="every other seed is an offset from it")
     parser.add_argument("--seeds", type=int, default=3, help="how many fits each figure is taken for")
     parser.add_argument("--episodes", type=int, help="exploring episodes of a fit, if not the usual")
-    parser.add_argument("--again", action="store_true", help="measure what is finished, too")
+    parser.add_argument("--again", action="store_true", help="start over, with new fits")
     parser.add_argument("--reuse", action="store_true", help="keep shields that older code has fitted")
     parser.add_argument("--quick", action="store_true", help="tiny sizes, to see that it runs")
     return parser
@@ -70,41 +70,52 @@ def _machine() -> dict[str, Any]:
     return {"architecture": platform.machine(), "processor": processor, "cores": os.cpu_count()}
 
 
-def run_section(name: str, options: argparse.Namespace, code: str) -> dict[str, Any]:
-    """Measure a section unless it is finished, and return its record, with the `last` run's in it."""
+def _suite(name: str, options: argparse.Namespace, code: str) -> Suite:
     group, section = name.split(".")
-    suite = Suite(
-        section,
-        options.out / group,
-        code,
-        options.seed,
-        options.seeds,
-        options.episodes,
-        options.quick,
-        options.reuse,
+    out = options.out / "quick" / group if options.quick else options.out / group
+    sizes = (options.seed, options.seeds, options.episodes, options.quick, options.reuse)
+    return Suite(section, out, code, *sizes)
+
+
+def _record_path(suite: Suite) -> Path:
+    """Each choice of seeds and sizes has its own, since no others would compare."""
+    return (
+        suite.out / "records" / f"{suite.section}-{suite.seed}-{suite.seed_count}-{suite.episodes}.json"
     )
+
+
+def _forget(suite: Suite) -> None:
+    """Make a section unfinished, and unless they may be reused its group's shields too."""
+    if last := read_json(_record_path(suite)):
+        write_json(_record_path(suite), last | {"stamp": None})
+    shutil.rmtree(suite.cell_folder, ignore_errors=True)
+    for path in [] if suite.reuse else suite.out.glob("*.fit"):
+        path.unlink()
+
+
+def run_section(name: str, suite: Suite, command: str) -> dict[str, Any]:
+    """Measure a section unless it is finished, and return its record, with the `last` run's in it."""
     suite.out.mkdir(parents=True, exist_ok=True)
-    path = suite.out / "results.json"
-    last = read_json(path).get(section, {})
-    if last.get("stamp") == suite.stamp and last["tables"] and not options.again:
+    last = read_json(_record_path(suite))
+    if last.get("stamp") == suite.stamp:
         return last
     began, commit = time.perf_counter(), _commit()
     tables = SECTIONS[name](suite)
     record = {
-        "command": _command(name, options),
+        "command": command,
         "commit": commit,
         "stamp": suite.stamp,
         "seconds": time.perf_counter() - began,
         "cell_seconds": suite.cell_seconds,
-        "quick": options.quick,
+        "quick": suite.quick,
         "versions": {"python": platform.python_version()} | {p: version(p) for p in _PACKAGES},
         "machine": _machine(),
         "fits": suite.cuts,
         "tables": tables,
     }
-    if last.get("command") == record["command"]:  # Other sizes or seeds would not compare.
+    if last:
         record["last"] = {key: last[key] for key in ("commit", "tables")}
-    write_json(path, read_json(path) | {section: record})
+    write_json(_record_path(suite), record)
     shutil.rmtree(suite.cell_folder, ignore_errors=True)
     return record
 
@@ -117,8 +128,12 @@ def main(argv: Sequence[str] | None = None) -> None:
             parser.error(f"there is no section or group {wanted!r}; --help lists them")
         names += found
     code = digest_of_code()
-    for name in dict.fromkeys(names):
-        record = run_section(name, options, code)
+    suites = {name: _suite(name, options, code) for name in names}
+    for suite in suites.values() if options.again else ():
+        _forget(suite)
+    for name, suite in suites.items():
+        record, latest = run_section(name, suite, _command(name, options)), suite.out / "results.json"
+        write_json(latest, read_json(latest) | {suite.section: record})
         last = record.get("last", {"tables": {}})
         for title, table in record["tables"].items():
             print_table(title, table, last["tables"].get(title, {}))

@@ -15,10 +15,12 @@ def run_quickly(out, group, *names):
     bench.main(
         [*(f"{group}.{name}" for name in names or bench.GROUPS[group]), "--quick", "--out", str(out)]
     )
-    results = json.loads((out / group / "results.json").read_text())
+    results = json.loads((out / "quick" / group / "results.json").read_text())
     layouts = {name: each for name, each in write_tables.LAYOUTS.items() if each.benchmark == group}
     unwritten = {
-        name for name, each in layouts.items() if not write_tables.render(each, out, quick=True)
+        name
+        for name, each in layouts.items()
+        if not write_tables.render(each, out / "quick", quick=True)
     }
     return {
         title: rows for each in results.values() for title, rows in each["tables"].items()
@@ -28,14 +30,14 @@ def run_quickly(out, group, *names):
 def test_the_papers_experiments_rank_safe_states_above_unsafe_ones(tmp_path):
     tables, unwritten = run_quickly(tmp_path, "paper")
     shares = tables["Share of states"]
-    assert not unwritten and len(list(tmp_path.glob("paper/*.png"))) == 6
+    assert not unwritten and len(list(tmp_path.glob("quick/paper/*.png"))) == 6
     assert tables["Held-out scores"]["plain classifier, 0"]["auc"] > 0.6
     assert shares["small range"]["safe_perturbed"] > shares["full range"]["safe_perturbed"]
 
 
 def test_the_safety_benchmark_tells_the_rules_apart(tmp_path):
     tables, unwritten = run_quickly(tmp_path, "safety")
-    assert unwritten <= {"simplex", "cortex-m4"} and len(list(tmp_path.glob("safety/*.png"))) == 5
+    assert unwritten <= {"simplex", "cortex-m4"} and len(list(tmp_path.glob("quick/safety/*.png"))) == 5
     ahead, frozen = (tables["perturbed"][f"seed 0, {rule}"] for rule in ("look-ahead", "frozen"))
     assert ahead["crashes"] <= 1 and ahead["freedom"] > frozen["freedom"]
     trained = tables["PPO, waypoint, 300,000 steps"]
@@ -115,6 +117,9 @@ def test_other_code_is_measured_anew_and_shown_beside_the_last_run(squares, caps
     assert "| sum | 20, was 14 |" in capsys.readouterr().out
     squares.run("--seed", "1")
     assert "| sum | 20 |" in capsys.readouterr().out
+    squares.ran.clear()
+    squares.run()
+    assert not squares.ran and "| sum | 20, was 14 |" in capsys.readouterr().out
 
 
 def test_a_shield_is_fitted_again_only_for_other_code(tmp_path):

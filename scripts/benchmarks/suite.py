@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import importlib.metadata
 import json
 import pickle
 import time
@@ -30,11 +31,13 @@ Table = dict[str, dict[str, Any]]
 
 
 def digest_of_code() -> str:
-    """Return what changes with any code that a figure can depend on."""
+    """Return what changes with any code or package that a figure can depend on."""
     folders = ("safe_shield", "envs", "agents", "scripts/benchmarks")
     paths = sorted(path for folder in folders for path in (ROOT / folder).rglob("*.py"))
     measuring = [path for path in paths if path.parent.name != "tables"]
-    return hashlib.sha256(b"".join(path.read_bytes() for path in measuring)).hexdigest()[:12]
+    packages = sorted({(each.name, each.version) for each in importlib.metadata.distributions()})
+    parts = [repr(packages).encode(), *(path.read_bytes() for path in measuring)]
+    return hashlib.sha256(b"".join(parts)).hexdigest()[:12]
 
 
 def write_json(path: Path, value: Any) -> None:
@@ -127,8 +130,8 @@ class Suite:
 
     def fit(self, name: str, seed: int, system: ss.System, **keywords: Any) -> Fit:
         """Return a new copy of the group's shield of this name and seed. It is fitted only once."""
-        path = self.out / f"{name}_{seed}{'_quick' if self.quick else ''}.shield"
-        facts = read_json(record := path.with_suffix(".json"))
+        path = self.out / f"{name}_{seed}.shield"
+        facts = read_json(record := path.with_suffix(".fit"))
         if not (facts and (self.reuse or facts["code"] == self.code)):
             began = time.perf_counter()
             with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):

@@ -39,7 +39,7 @@ class Trial:
         return range(first, first + self.size(count))
 
     def gait(self) -> Path:
-        path = self.folder / f"gait_{self.seed}{'_quick' if self.quick else ''}"
+        path = self.folder / f"gait_{self.seed}"
         if not (path / AGENT).exists():
             train_gait(path, self.seed, 0 if self.quick else GOOD_GAIT)
         return path
