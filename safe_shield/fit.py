@@ -102,6 +102,8 @@ def fit_shield(
     if None in (system.controller, system.recovered):
         ignored.pop("budget", None)
         ignored.pop("size", None)
+    if chosen.data.size is not None and "budget" in given:
+        ignored["budget"] = "it needs size=None"
     if system.controller is not None:
         ignored |= {name: "the controller is yours" for name in vars(chosen.rescue) if name in given}
     if ignored:

@@ -43,12 +43,13 @@ def _steps(system: System, settings: Settings) -> tuple[float, float]:
     """Return about how many steps a fit takes: those that its size sets, and those that it does not."""
     plan, data = Plan.of(system, settings), settings.data
     sized = plan.search_steps if system.controller is None else 0
-    if data.source == "samples":
-        return sized, data.states * _RECOVERY_STEPS
+    fixed = data.states * _RECOVERY_STEPS if data.source == "samples" else 0
+    if data.source == "samples" and settings.switch.threshold is not None:  # It runs no episodes.
+        return sized, fixed
     if data.episodes:
-        return sized, data.episodes * _EPISODE_STEPS
+        return sized, fixed + data.episodes * _EPISODE_STEPS
     most_episodes = FULL_SIZE[system.simulator is not None][0] * plan.size
-    return sized + min(plan.map_steps, most_episodes * _EPISODE_STEPS), 0
+    return sized + min(plan.map_steps, most_episodes * _EPISODE_STEPS), fixed
 
 
 def planned(system: System, settings: Settings) -> Planned:
@@ -60,21 +61,22 @@ def planned(system: System, settings: Settings) -> Planned:
         size = 1.0
         while each * _steps(system, settings.replace(size=size))[0] > limit and size > _SMALLEST:
             size = float(f"{size * _SMALLER:.2g}")
-        settings = settings.replace(size=size)
+        settings = _with_shorter_training(system, settings.replace(size=size), alone)
         if size < 1:
-            _say_smaller(size, budget, each * _steps(system, settings)[0] > limit)
-        settings = _with_shorter_training(system, settings, alone)
+            _say_smaller(system, settings, each * _steps(system, settings)[0] > limit)
     plan = Plan.of(system, settings)
     most = limit / each if budget else plan.map_steps * (10 if plan.size == 1 else 1)
     return Planned(settings, each * sum(_steps(system, settings)) + _LEARNING_SECONDS, most)
 
 
-def _say_smaller(size: float, budget: float | None, overruns: bool) -> None:
+def _say_smaller(system: System, settings: Settings, overruns: bool) -> None:
+    size, budget = settings.data.size, settings.data.budget
+    training = "" if system.controller else f", backup_steps={settings.rescue.backup_steps}"
     note_cut("budget" if budget else "the limit of an hour", f"left time for size={size:g}")
     if not budget:
         warn(
-            f"the usual fit of this simulator would take over an hour, so this one has size={size:g}. "
-            "Pass that to repeat it exactly, or a budget in seconds for a quicker one"
+            f"the usual fit of this simulator would take over an hour, so this one has size={size:g}"
+            f"{training}. Pass that to repeat it exactly, or a budget in seconds for a quicker one"
         )
     elif overruns:
         warn(

@@ -14,13 +14,13 @@ from safe_shield.view import PlantView, within
 
 
 def has_stock_step(plant: Any) -> bool:
-    """Tell whether a layer's `step` is Gymnasium's own for a MuJoCo env that ends when it is unhealthy.
+    """Tell whether a layer is one of Gymnasium's own MuJoCo envs that end when they are unhealthy.
 
-    Any other may push the plant, or end its episode, in places that no check would visit.
+    Any other, even a subclass, may push the plant or end its episode where no check would look.
     """
     return (
         "step" not in vars(plant)
-        and type(plant).step.__module__.startswith("gymnasium.envs.mujoco.")
+        and type(plant).__module__.startswith("gymnasium.envs.mujoco.")
         and hasattr(type(plant), "is_healthy")
         and plant.render_mode != "human"
     )

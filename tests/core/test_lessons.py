@@ -110,7 +110,7 @@ def test_a_danger_that_the_simulator_lacks_is_announced_once_and_kept_away_from(
 
 def test_the_alarm_is_saved_and_goes_with_the_twin(learned_rail, fitted_rail, tmp_path):
     with pytest.warns(ss.ShieldWarning, match="far more often"):
-        learned_rail.add_recoveries([[0.6, 0.8]] * 5, [False] * 5)
+        learned_rail.add_recoveries([[0.6, 0.8]] * 5, [False] * 5, lead_ups=[np.zeros((1, 2))] * 5)
     learned_rail.save(tmp_path / "file")
     loaded = ss.Shield.load(tmp_path / "file", rail_system())
     assert loaded.rules.levels == learned_rail.rules.levels and loaded.rules.levels.overruled

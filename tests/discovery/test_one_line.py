@@ -163,7 +163,7 @@ def test_idle_and_drifting_entries_are_dropped_and_angles_encoded():
 
 
 def test_too_few_episodes_give_a_strict_shield_and_say_what_is_needed():
-    with pytest.warns(ss.ShieldWarning, match=r"takes episodes=\d+, and about"):
+    with pytest.warns(ss.ShieldWarning, match=r"takes episodes=440"):
         report = ss.fit_shield(rail_system(), **TINY | {"episodes": 120}).report
     assert str(report).startswith("Not fit to use") and (
         report.crashes,

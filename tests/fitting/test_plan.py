@@ -49,7 +49,9 @@ def planned(monkeypatch, seconds, system=BARE, **settings):
 def test_the_plan_is_the_usual_one_up_to_an_hour(monkeypatch):
     (quick, soon, cuts), (slow, late, _) = (planned(monkeypatch, each) for each in (1e-5, 7e-4))
     assert quick == slow and quick.size == 1 and not cuts and soon < 100 < 3000 < late < 3600
-    with pytest.warns(ss.ShieldWarning, match="over an hour, so this one has size=0.17"):
+    with pytest.warns(
+        ss.ShieldWarning, match="over an hour, so this one has size=0.17, backup_steps=187500"
+    ):
         small, seconds, cuts = planned(monkeypatch, 6e-3)
     assert seconds < 3600 and small.map_steps == pytest.approx(0.17 * quick.map_steps) and len(cuts) == 2
     assert planned(monkeypatch, 1.0, size=small.size, backup_steps=small.backup_steps)[::2] == (
@@ -64,6 +66,17 @@ def test_a_budget_is_held_or_else_the_fit_says_so(monkeypatch):
     assert planned(monkeypatch, 1e-4, budget=1000)[0].size == 1
     with pytest.warns(ss.ShieldWarning, match="will take longer"):
         assert planned(monkeypatch, 1e-2, budget=10)[0].generations == 0
+
+
+def test_a_budget_holds_for_the_episodes_that_calibrate_the_papers_preset(monkeypatch):
+    sampled = {"source": "samples", "margins": (0,), "states": 300, "budget": 100}
+    plan, seconds, _ = planned(monkeypatch, 1e-3, rail_system(), **sampled)
+    assert plan.size < 0.05 and seconds < 150
+
+
+def test_a_budget_beside_a_size_is_not_ignored_in_silence():
+    with pytest.warns(ss.ShieldWarning, match=r"ignores budget \(it needs size=None\)"):
+        ss.fit_shield(rail_system(), size=0.03, budget=1, **UNSIZED)
 
 
 def test_a_rate_that_takes_too_many_episodes_is_refused_at_once():

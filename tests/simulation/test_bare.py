@@ -6,6 +6,7 @@ import functools
 import gymnasium as gym
 import numpy as np
 import pytest
+from gymnasium.envs.mujoco import hopper_v4
 from gymnasium.envs.mujoco.hopper_v5 import HopperEnv
 
 import safe_shield as ss
@@ -22,10 +23,12 @@ class Windy(HopperEnv):
         return super().step(action)
 
 
-class Strict(HopperEnv):
+class Strict(hopper_v4.HopperEnv):
+    """It has an ending of its own, and Gymnasium's `step`."""
+
     @property
-    def is_healthy(self):
-        return super().is_healthy and abs(self.data.qvel[1]) < 0.3
+    def terminated(self):
+        return super().terminated or abs(self.data.qvel[0]) > 3
 
 
 def made(env_id, **keywords):
@@ -48,7 +51,6 @@ def flown(view, env, seed):
     [
         *map(made, ["Hopper-v5", "Walker2d-v5", "Ant-v5", "Humanoid-v5"]),
         made("Hopper-v5", healthy_angle_range=(-0.05, 0.05), frame_skip=2),
-        Strict,
         lambda: with_actuator_gain(ss.System(made("Hopper-v5")), 0.9),
     ],
 )
@@ -77,6 +79,7 @@ def test_a_weaker_variant_is_weaker_in_bare_steps():
     "system",
     [
         ss.System(Windy),
+        ss.System(Strict),
         ss.System(made("InvertedPendulum-v5")),
         ss.System(made("Hopper-v5", terminate_when_unhealthy=False)),
         ss.System(made("Hopper-v5"), failed_step=lambda reward, ended, info: info["x_velocity"] < -1),

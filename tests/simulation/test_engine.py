@@ -12,7 +12,7 @@ from safe_shield.agents.unshielded import CrashCounter
 from safe_shield.simulation.checks import check_plant
 
 SENSOR = (
-    '<sensor><jointpos joint="slider" delay="0.035" nsample="2" interval="0.065"/></sensor></mujoco>'
+    '<sensor><jointpos joint="slider" delay="0.035" nsample="2" interval="0.063719"/></sensor></mujoco>'
 )
 
 
