@@ -138,7 +138,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         for title, table in record["tables"].items():
             print_table(title, table, last["tables"].get(title, {}))
         since = f" The last run was at {last['commit']}." if last["tables"] else ""
-        print(f"\n{name} took {record['seconds'] / 60:.1f} minutes.{since}", flush=True)
+        longest = max(record["cell_seconds"], default=record["seconds"]) / 60
+        took = f"{record['seconds'] / 60:.1f} minutes since its last start"
+        print(f"\n{name} took {took}, and its longest cell {longest:.1f}.{since}", flush=True)
     print(f"\nResults are in {options.out}")
 
 
