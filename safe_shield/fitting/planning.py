@@ -71,7 +71,7 @@ def planned(system: System, settings: Settings) -> Planned:
 
 def _say_smaller(system: System, settings: Settings, overruns: bool) -> None:
     size, budget = settings.data.size, settings.data.budget
-    training = "" if system.controller else f", backup_steps={settings.rescue.backup_steps}"
+    training = f", backup_steps={settings.rescue.backup_steps}" if system.controller is None else ""
     note_cut("budget" if budget else "the limit of an hour", f"left time for size={size:g}")
     if not budget:
         warn(
