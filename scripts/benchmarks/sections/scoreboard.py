@@ -2,28 +2,23 @@
 
 import functools
 import importlib.util
-import time
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
-import joblib
 import numpy as np
 
 import safe_shield as ss
 from benchmarks.sections.envs import EPISODE_SEEDS, compared, score
 from benchmarks.sections.safety import on_random_plant
-from benchmarks.subjects.agents import fly, lander_pilot, make_ppo, summary
+from benchmarks.subjects.agents import fly, lander_pilot, summary, train_ppo
 from benchmarks.subjects.other_envs import ENVS
 from benchmarks.subjects.plants import PERTURBED, Case, benchmark, fitted
 from benchmarks.subjects.random_plants import DEVELOPMENT, draw_plant
 from benchmarks.suite import QUICK_FIT, Section, Suite, Table
-from safe_shield.agents import ShieldCallback
-from safe_shield.agents.training import supervised
 from safe_shield.envs import lunar_lander_system
 from safe_shield.evaluation.exploration import Score
 from safe_shield.intervals import rate_interval
-from safe_shield.threads import one_thread
 
 _MODES = {"look-ahead": True, "map": False}
 
@@ -50,22 +45,16 @@ def _training(
     penalty: float = 0.0,
 ) -> Table:
     """Train PPO with no shield, and then under the look-ahead, on one core."""
-    seconds, crashes, steps = [], [], _size(suite, steps)
-    for each in (None, shield):
-        guard = functools.partial(
-            supervised, system=shield.system, shield=each, look_ahead=True, penalty=penalty
-        )
-        model = make_ppo(lambda: guard(make_env()), suite.seed, legged=True)  # noqa: B023
-        began, callback = time.perf_counter(), ShieldCallback(each)
-        with one_thread(), joblib.parallel_config("sequential"):
-            model.learn(steps, callback)
-        seconds.append(time.perf_counter() - began)
-        crashes.append(callback.record.totals["crashes"] + callback.record.totals["timeouts"])
+    steps = _size(suite, steps)
+    bare, shielded = (
+        train_ppo(make_env, shield.system, each, steps, suite.seed, legged=True, penalty=penalty)
+        for each in (None, shield)
+    )
     name = f"{name}, PPO for {steps:,} steps"
     return {
-        f"{name}: times as long as unshielded": _figure(seconds[1] / seconds[0]),
-        f"{name}: crashes": _figure(crashes[1]),
-        f"{name}: crashes with no shield": _figure(crashes[0]),
+        f"{name}: times as long as unshielded": _figure(shielded.seconds / bare.seconds),
+        f"{name}: crashes": _figure(shielded.crashes),
+        f"{name}: crashes with no shield": _figure(bare.crashes),
     }
 
 

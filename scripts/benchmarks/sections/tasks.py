@@ -7,19 +7,16 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
-import joblib
 
 import safe_shield as ss
 from benchmarks.clip import poses, save_clip
 from benchmarks.sections.envs import EPISODE_SEEDS, compared, is_installed, score
-from benchmarks.subjects.agents import GOOD_GAIT, fly, lander_pilot, make_ppo, summary, train_gait
+from benchmarks.subjects.agents import GOOD_GAIT, fly, lander_pilot, summary, train_gait, train_ppo
 from benchmarks.subjects.other_envs import ENVS, heavier_hopper
 from benchmarks.suite import QUICK_FIT, Fit, Section, Suite, Table
-from safe_shield.agents import ShieldCallback
 from safe_shield.agents.training import supervised
 from safe_shield.envs import lunar_lander_system
 from safe_shield.policies.folder import AGENT
-from safe_shield.threads import one_thread
 
 LANDER, HOPPER = "lander-continuous", "hopper"
 _EXPAND_EVERY = 70_000
@@ -133,22 +130,23 @@ def _from_scratch(
         return summary(fly(env, model, trial.episodes(30, 500), ENVS[name].has_crashed), *measures)
 
     for rule, each in {"unshielded": None, "shielded": shield}.items():
-        guard = functools.partial(supervised, system=shield.system, shield=each, look_ahead=True)
-        began, callback = (
-            time.perf_counter(),
-            ShieldCallback(each, expand_every=expand_every if each else None),
+        run = train_ppo(
+            make_env,
+            shield.system,
+            each,
+            trial.size(steps),
+            trial.seed,
+            legged=name == HOPPER,
+            penalty=penalty,
+            expand_every=expand_every,
         )
-        model = make_ppo(lambda: guard(make_env(), penalty=penalty), trial.seed, legged=name == HOPPER)  # noqa: B023
-        with one_thread(), joblib.parallel_config("sequential"):
-            model.learn(trial.size(steps), callback)
-        totals, seconds = callback.record.totals, time.perf_counter() - began
-        models[rule] = model
+        models[rule] = run.model
         table[rule] = {
-            "training_crashes": totals["crashes"] + totals["timeouts"],
-            "training_stops": totals["interventions"],
-            "training_seconds": seconds,
+            "training_crashes": run.crashes,
+            "training_stops": run.stops,
+            "training_seconds": run.seconds,
             "expansions": each and each.expansions,
-        } | scored(model, each)
+        } | scored(run.model, each)
     # These tell a shield that stops a good agent from an agent that has learned to fall.
     return table | {
         "unshielded, then put under the shield": scored(models["unshielded"], shield),

@@ -1,18 +1,23 @@
 """Agents that have a task, and what they make of it on a changed plant."""
 
 import functools
+import time
 from collections.abc import Callable
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
 import gymnasium as gym
+import joblib
 import numpy as np
 from stable_baselines3 import PPO
 from stable_baselines3.common.evaluation import evaluate_policy
 from stable_baselines3.common.monitor import Monitor
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
+from safe_shield import Shield, System
+from safe_shield.agents import ShieldCallback
+from safe_shield.agents.training import supervised
 from safe_shield.intervals import ratio_interval
 from safe_shield.policies.folder import AGENT, NORMALIZATION
 from safe_shield.policies.policy import as_policy
@@ -75,6 +80,42 @@ def make_ppo(make_env: Callable[[], gym.Env], seed: int, *, legged: bool) -> PPO
         return PPO("MlpPolicy", VecNormalize(env), n_steps=256, seed=seed, device="cpu")
     settings: dict[str, Any] = {"n_epochs": 4, "gamma": 0.999, "gae_lambda": 0.98, "ent_coef": 0.01}
     return PPO("MlpPolicy", env, n_steps=1024, seed=seed, device="cpu", **settings)
+
+
+class Training(NamedTuple):
+    """A trained model, the seconds that it took, its crashes with timeouts, and its hand-overs."""
+
+    model: PPO
+    seconds: float
+    crashes: int
+    stops: int
+
+
+def train_ppo(
+    make_env: Callable[[], gym.Env],
+    system: System,
+    shield: Shield | None,
+    steps: int,
+    seed: int,
+    *,
+    legged: bool,
+    penalty: float,
+    expand_every: int | None = None,
+) -> Training:
+    """Train `make_ppo`'s model on one core, under the look-ahead or with no shield, and time `learn`."""
+    model = make_ppo(
+        lambda: supervised(make_env(), system, shield, look_ahead=True, penalty=penalty),
+        seed,
+        legged=legged,
+    )
+    began, callback = (
+        time.perf_counter(),
+        ShieldCallback(shield, expand_every=expand_every if shield else None),
+    )
+    with one_thread(), joblib.parallel_config("sequential"):
+        model.learn(steps, callback)
+    seconds, totals = time.perf_counter() - began, callback.record.totals
+    return Training(model, seconds, totals["crashes"] + totals["timeouts"], totals["interventions"])
 
 
 def train_gait(folder: Path, seed: int, good: float = GOOD_GAIT) -> None:
