@@ -8,8 +8,8 @@ from stable_baselines3.common.base_class import BaseAlgorithm
 from stable_baselines3.common.save_util import load_from_zip_file
 
 from safe_shield.agents.checkpoint import FILES, SHIELD, RunRecord
-from safe_shield.core.mapping import CustomMapping
 from safe_shield.errors import ShieldFileError
+from safe_shield.map.mapping import CustomMapping
 from safe_shield.policies.folder import AGENT, RECORD, finish_replacing
 from safe_shield.policies.normalization import moment_of, own_statistics, plain_traits, steps_seen
 from safe_shield.shield import Shield

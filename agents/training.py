@@ -18,8 +18,8 @@ from safe_shield.agents.callback import ShieldCallback
 from safe_shield.agents.checkpoint import SHIELD, RunRecord, load_agent
 from safe_shield.agents.ownership import require_unused
 from safe_shield.agents.unshielded import CrashCounter
-from safe_shield.core.mapping import CustomMapping
 from safe_shield.errors import require_count
+from safe_shield.map.mapping import CustomMapping
 from safe_shield.shield import Shield
 from safe_shield.system import System
 from safe_shield.threads import one_thread

@@ -13,9 +13,9 @@ import gymnasium
 from safe_shield.version import __version__ as __version__
 
 if TYPE_CHECKING:
-    from safe_shield.core.mapping import CustomMapping
     from safe_shield.errors import BadSystemError, ShieldFileError, ShieldWarning
     from safe_shield.fit import fit_shield
+    from safe_shield.map.mapping import CustomMapping
     from safe_shield.shield import Shield
     from safe_shield.simulation.checks import check_system
     from safe_shield.supervision.supervisor import Supervisor

@@ -9,15 +9,15 @@ from typing import Any, Literal
 import numpy as np
 from tqdm import tqdm
 
-from safe_shield.core.mapping import CustomMapping
+from safe_shield.backup.complete import checked, complete
 from safe_shield.cuts import collected_cuts, describe_cuts
-from safe_shield.discovery.complete import checked, complete
 from safe_shield.errors import BadSystemError, require_choice, require_count, warn
 from safe_shield.fitting.data import Focus
 from safe_shield.fitting.neighbours import Distance
 from safe_shield.fitting.planning import describe, planned
 from safe_shield.fitting.progress import Progress, shown
 from safe_shield.fitting.stages import Fit
+from safe_shield.map.mapping import CustomMapping
 from safe_shield.policies.policy import as_policy
 from safe_shield.settings import PRESETS, ignored_settings
 from safe_shield.shield import Shield

@@ -7,12 +7,9 @@ from typing import TYPE_CHECKING, Any, Literal, Self
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import BeliefMap
 from safe_shield.core.adapting import Adapting
 from safe_shield.core.expansion import Expansion
 from safe_shield.core.learner import Learner
-from safe_shield.core.map import Landmarks, SafetyMap
-from safe_shield.core.mapping import CustomMapping, Mapping
 from safe_shield.core.recorded import checked_rows, recorded_events, without_labels
 from safe_shield.core.report import Report
 from safe_shield.core.task import NOMINAL, TWIN, TaskReport
@@ -26,6 +23,9 @@ from safe_shield.interrupts import Uninterrupted
 from safe_shield.logs.intake import Intake
 from safe_shield.logs.summary import LogSummary
 from safe_shield.logs.table import read_table
+from safe_shield.map.dsaf import BeliefMap
+from safe_shield.map.mapping import CustomMapping, Mapping
+from safe_shield.map.safety_map import Landmarks, SafetyMap
 from safe_shield.policies.policy import Policy, as_policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.plants import Plants

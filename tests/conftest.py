@@ -17,7 +17,7 @@ from support import (
 )
 
 import safe_shield as ss
-from safe_shield.discovery import backup
+from safe_shield.backup import search
 from safe_shield.envs import quadcopter_system
 
 # No shrinking: an example can cost seconds, and a failure would hold the run up for minutes.
@@ -107,9 +107,9 @@ def shield(fitted):
 @pytest.fixture
 def short_search(monkeypatch):
     """For a test that needs a backup to be searched for, and not a good one."""
-    monkeypatch.setattr(backup, "_POPULATION", 8)
-    monkeypatch.setattr(backup, "_PLACES", 1)
-    monkeypatch.setattr(backup, "_LONG_STEPS", 150)
+    monkeypatch.setattr(search, "_POPULATION", 8)
+    monkeypatch.setattr(search, "_PLACES", 1)
+    monkeypatch.setattr(search, "_LONG_STEPS", 150)
 
 
 @pytest.fixture

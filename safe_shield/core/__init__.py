@@ -1,1 +1,1 @@
-"""The shield: mapping, query, feedback and adaptation. It knows nothing of files or wrappers."""
+"""The shield's parts: its rules, reports, feedback and learning. None knows of files or wrappers."""

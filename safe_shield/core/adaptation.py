@@ -8,9 +8,9 @@ import numpy as np
 
 from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event, FeedbackLog
-from safe_shield.core.map import SafetyMap
-from safe_shield.core.mapping import NetworkMapping
 from safe_shield.errors import is_finite, warn
+from safe_shield.map.mapping import NetworkMapping
+from safe_shield.map.safety_map import SafetyMap
 from safe_shield.settings import FeedbackSettings
 from safe_shield.simulation.plants import open_session
 from safe_shield.simulation.recovery import RECOVERED

@@ -11,15 +11,15 @@ from typing import Any
 import numpy as np
 
 from safe_shield.background import Background
-from safe_shield.beliefs.dsaf import BeliefMap
-from safe_shield.beliefs.thresholds import strictest_threshold
 from safe_shield.core.feedback import Event
 from safe_shield.core.learner import Learner
-from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.publishing import Publishing
 from safe_shield.core.rules import Decisions, Expanded, Guidance, Rules
 from safe_shield.errors import ShieldWarning, warn
 from safe_shield.found import found_parts, with_found_parts
+from safe_shield.map.dsaf import BeliefMap
+from safe_shield.map.mapping import NetworkMapping
+from safe_shield.map.thresholds import strictest_threshold
 from safe_shield.simulation.noise import NoiseGuard
 from safe_shield.simulation.recovery import Attempt
 from safe_shield.system import System

@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_shield.core.screen import Rollout
 from safe_shield.disk import replacing, require_replaceable
+from safe_shield.map.screen import Rollout
 from safe_shield.settings import FeedbackSettings
 from safe_shield.simulation.recovery import OUTCOMES
 from safe_shield.twin.memory import Stretch

@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_shield.core.map import SafetyMap
-from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import ENOUGH_EPISODES, Revision, revise, starts_are_new
-from safe_shield.core.screen import Labels, Rollout
 from safe_shield.errors import is_finite
+from safe_shield.map.mapping import NetworkMapping
+from safe_shield.map.safety_map import SafetyMap
+from safe_shield.map.screen import Labels, Rollout
 from safe_shield.plan import Plan
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import PIECE

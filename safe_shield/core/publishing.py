@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import BeliefMap
 from safe_shield.core.adaptation import Adaptation
 from safe_shield.core.feedback import FeedbackLog
 from safe_shield.core.learner import Learner
-from safe_shield.core.map import Given, Landmarks, Levels, SafetyMap
-from safe_shield.core.mapping import CustomMapping, Mapping
 from safe_shield.core.report import Report
 from safe_shield.core.revision import Revision
 from safe_shield.core.rules import Rules
 from safe_shield.errors import require_number
+from safe_shield.map.dsaf import BeliefMap
+from safe_shield.map.mapping import CustomMapping, Mapping
+from safe_shield.map.safety_map import Given, Landmarks, Levels, SafetyMap
 from safe_shield.settings import Settings
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.system import System

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.feedback import Event
-from safe_shield.core.mapping import Mapping, NetworkMapping
+from safe_shield.map.mapping import Mapping, NetworkMapping
 from safe_shield.simulation.recovery import CRASHED, OUTCOMES, RECOVERED
 from safe_shield.system import System
 

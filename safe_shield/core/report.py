@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from safe_shield.core.map import Levels
 from safe_shield.core.task import LOOSE_BOUND, NOMINAL, TaskReport
 from safe_shield.cuts import describe_cuts
+from safe_shield.map.safety_map import Levels
 from safe_shield.plan import Plan
 
 MOST_STOPPED_AT_START = 0.1

@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from safe_shield.background import yield_to_caller
-from safe_shield.beliefs import thresholds
-from safe_shield.beliefs.dsaf import BeliefMap, Stakes, closing_share
-from safe_shield.beliefs.grid import look_up
-from safe_shield.beliefs.prior import prior_from_labels
-from safe_shield.core.map import Levels, SafetyMap
-from safe_shield.core.mapping import NetworkMapping
-from safe_shield.core.tuning import tuned
+from safe_shield.map import thresholds
+from safe_shield.map.dsaf import BeliefMap, Stakes, closing_share
+from safe_shield.map.grid import look_up
+from safe_shield.map.mapping import NetworkMapping
+from safe_shield.map.prior import prior_from_labels
+from safe_shield.map.safety_map import Levels, SafetyMap
+from safe_shield.map.tuning import tuned
 from safe_shield.settings import USUAL_CRASH_RATE, Settings
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.twin.estimate import Estimate

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.beliefs.grid import Grid, look_up
-from safe_shield.core import kernels
-from safe_shield.core.map import Given, Levels, SafetyMap, project
-from safe_shield.core.mapping import Mapping, NetworkMapping
-from safe_shield.core.screen import Screen
+from safe_shield.map import kernels
+from safe_shield.map.grid import Grid, look_up
+from safe_shield.map.mapping import Mapping, NetworkMapping
+from safe_shield.map.safety_map import Given, Levels, SafetyMap, project
+from safe_shield.map.screen import Screen
 from safe_shield.system import System
 from safe_shield.twin.estimate import Estimate, along_motion
 from safe_shield.twin.predictor import Predictor

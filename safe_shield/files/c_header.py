@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.rules import Rules
 from safe_shield.found import FoundController, FoundFeatures, FoundRecovered
+from safe_shield.map.mapping import NetworkMapping
 from safe_shield.system import System
 from safe_shield.version import __version__
 

@@ -5,11 +5,11 @@ from pathlib import Path
 
 import numpy as np
 
-from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.rules import Rules
 from safe_shield.disk import replacing, require_replaceable
 from safe_shield.files.c_header import c_header
 from safe_shield.found import FoundController
+from safe_shield.map.mapping import NetworkMapping
 
 _COARSEST = (
     1e-3  # A float32's step, as a share of a feature's spread. Then about one state in 10,000 differs.

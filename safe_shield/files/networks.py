@@ -1,7 +1,7 @@
 """A learned mapping as named arrays, and back."""
 
-from safe_shield.core.mapping import NetworkMapping
 from safe_shield.files.container import Arrays, shaped
+from safe_shield.map.mapping import NetworkMapping
 from safe_shield.settings import Settings
 
 

@@ -9,13 +9,8 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import BeliefMap, Stakes
-from safe_shield.beliefs.grid import Grid
-from safe_shield.beliefs.prior import TrainingBeliefs
 from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import COUNTERS
-from safe_shield.core.map import Given, Landmarks
-from safe_shield.core.mapping import CustomMapping, Mapping, NetworkMapping
 from safe_shield.core.report import Report
 from safe_shield.errors import ShieldFileError, warn
 from safe_shield.files import container
@@ -25,6 +20,11 @@ from safe_shield.files.networks import network_arrays, read_network
 from safe_shield.files.twin_storage import describe_twin, restore_twin
 from safe_shield.files.upgrades import MISFITS, read_upgraded
 from safe_shield.found import found_parts, with_found_parts
+from safe_shield.map.dsaf import BeliefMap, Stakes
+from safe_shield.map.grid import Grid
+from safe_shield.map.mapping import CustomMapping, Mapping, NetworkMapping
+from safe_shield.map.prior import TrainingBeliefs
+from safe_shield.map.safety_map import Given, Landmarks
 from safe_shield.settings import Settings
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.replay_checks import HIDDEN

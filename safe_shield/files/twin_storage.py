@@ -5,14 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import BeliefMap, Stakes
 from safe_shield.core.learner import Revised
-from safe_shield.core.map import SafetyMap
-from safe_shield.core.mapping import NetworkMapping
 from safe_shield.core.revision import Revision
-from safe_shield.core.screen import Labels, Screen
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.files.networks import network_arrays, read_network
+from safe_shield.map.dsaf import BeliefMap, Stakes
+from safe_shield.map.mapping import NetworkMapping
+from safe_shield.map.safety_map import SafetyMap
+from safe_shield.map.screen import Labels, Screen
 from safe_shield.twin.estimate import Estimate, Trust
 from safe_shield.twin.experience import Counts, Experience
 from safe_shield.twin.margin import Recovery

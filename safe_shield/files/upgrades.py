@@ -9,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.beliefs.thresholds import strictest_threshold
 from safe_shield.errors import ShieldFileError
 from safe_shield.files import container
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
+from safe_shield.map.thresholds import strictest_threshold
 from safe_shield.twin.assessment import GROSS_CHANGE, LEAST_CHANGE
 from safe_shield.twin.estimate import Trust
 from safe_shield.twin.experience import Counts

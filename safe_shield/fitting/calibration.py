@@ -2,7 +2,10 @@
 
 import numpy as np
 
-from safe_shield.beliefs.thresholds import (
+from safe_shield.core.report import Report
+from safe_shield.core.task import LOOSE_BOUND
+from safe_shield.intervals import allowed_events, trials_needed, upper_bound
+from safe_shield.map.thresholds import (
     freedom,
     giving_up,
     late_handovers,
@@ -10,9 +13,6 @@ from safe_shield.beliefs.thresholds import (
     strictest_threshold,
     with_reserve,
 )
-from safe_shield.core.report import Report
-from safe_shield.core.task import LOOSE_BOUND
-from safe_shield.intervals import allowed_events, trials_needed, upper_bound
 from safe_shield.settings import USUAL_CRASH_RATE, ThresholdSettings
 from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.plants import Plants

@@ -7,9 +7,9 @@ from openTSNE import TSNE
 from openTSNE.affinity import PrecomputedAffinities
 from scipy.sparse import csr_matrix
 
-from safe_shield.beliefs.prior import standardizer
 from safe_shield.fitting.dtw import dtw_blocks
 from safe_shield.fitting.neighbours import Distance, distance_blocks, nearest_neighbours
+from safe_shield.map.prior import standardizer
 from safe_shield.settings import EmbeddingSettings
 from safe_shield.system import System
 

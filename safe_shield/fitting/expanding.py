@@ -9,18 +9,18 @@ from typing import NamedTuple
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.backup.recovered import complete_recovered
+from safe_shield.backup.starts import Starts, agent_starts, random_starts
 from safe_shield.core.expansion import Expansion
-from safe_shield.core.map import Given, Levels
-from safe_shield.core.mapping import CustomMapping
 from safe_shield.core.report import BackupRecord, Report
 from safe_shield.core.rules import Rules
-from safe_shield.discovery.recovered import complete_recovered
-from safe_shield.discovery.starts import Starts, agent_starts, random_starts
 from safe_shield.errors import NoBackupError
 from safe_shield.fitting.data import USEFUL_EPISODES, Explorations, Focus
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.stages import Fit, Fitted
 from safe_shield.found import FoundController, FoundRecovered, is_learned
+from safe_shield.map.mapping import CustomMapping
+from safe_shield.map.safety_map import Given, Levels
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
@@ -149,8 +149,8 @@ class Expanding:
 
     def _trained(self, rng: np.random.Generator) -> tuple[System, BackupRecord] | None:
         """Return the system with a backup that was trained further, if there can be one."""
-        from safe_shield.discovery.improving import Improving  # These import Stable-Baselines3.
-        from safe_shield.discovery.learning import train_backup
+        from safe_shield.backup.improving import Improving  # These import Stable-Baselines3.
+        from safe_shield.backup.learning import train_backup
 
         system, rescue, old = self.system, self.settings.rescue, self.system.controller
         if not isinstance(old, FoundController) or rescue.backup == "affine":

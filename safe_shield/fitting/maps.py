@@ -6,14 +6,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.beliefs.grid import Grid, look_up
-from safe_shield.beliefs.prior import prior_from_labels
-from safe_shield.beliefs.thresholds import merit
-from safe_shield.core.map import Landmarks
-from safe_shield.core.mapping import Mapping, NetworkMapping
 from safe_shield.fitting.data import TrainingData
 from safe_shield.fitting.neighbours import Distance
 from safe_shield.fitting.progress import Progress
+from safe_shield.map.grid import Grid, look_up
+from safe_shield.map.mapping import Mapping, NetworkMapping
+from safe_shield.map.prior import prior_from_labels
+from safe_shield.map.safety_map import Landmarks
+from safe_shield.map.thresholds import merit
 from safe_shield.protocols import Recoveries
 from safe_shield.settings import Settings, ThresholdSettings
 from safe_shield.simulation.episodes import Episodes

@@ -7,8 +7,8 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from safe_shield.beliefs.prior import standardizer
-from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
+from safe_shield.map.mapping import LOG_ODDS_SCALE, NetworkMapping
+from safe_shield.map.prior import standardizer
 from safe_shield.settings import NetworkSettings
 from safe_shield.threads import one_thread
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from safe_shield.access import episode_limit
-from safe_shield.beliefs.grid import Grid
-from safe_shield.beliefs.thresholds import towards_rest
-from safe_shield.core.mapping import Mapping
+from safe_shield.backup.trials import hold
 from safe_shield.core.report import Resumed
 from safe_shield.core.rules import scorer
-from safe_shield.discovery.trials import hold
 from safe_shield.intervals import trials_needed, upper_bound
+from safe_shield.map.grid import Grid
+from safe_shield.map.mapping import Mapping
+from safe_shield.map.thresholds import towards_rest
 from safe_shield.simulation.explorer import draw_actions, extreme_actions, uniform_actions
 from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.recovery import RECOVERED, Recovery, run_backup

@@ -7,12 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import BeliefMap, Stakes, closing_share
-from safe_shield.beliefs.fusion import belief_of
-from safe_shield.beliefs.grid import Grid, look_up
-from safe_shield.beliefs.prior import TrainingBeliefs
-from safe_shield.core.map import Landmarks
-from safe_shield.core.mapping import CustomMapping, Mapping
 from safe_shield.core.report import Report
 from safe_shield.errors import BadSystemError, warn
 from safe_shield.fitting.calibration import calibrate
@@ -23,6 +17,12 @@ from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.resuming import Rule, calibrate_resumed
 from safe_shield.fitting.task_check import check_task
 from safe_shield.intervals import trials_needed
+from safe_shield.map.dsaf import BeliefMap, Stakes, closing_share
+from safe_shield.map.fusion import belief_of
+from safe_shield.map.grid import Grid, look_up
+from safe_shield.map.mapping import CustomMapping, Mapping
+from safe_shield.map.prior import TrainingBeliefs
+from safe_shield.map.safety_map import Landmarks
 from safe_shield.plan import Plan
 from safe_shield.settings import USUAL_CRASH_RATE, Settings
 from safe_shield.simulation.agent_runs import agent_runs

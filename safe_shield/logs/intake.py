@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core.mapping import Mapping
 from safe_shield.core.recorded import out_of_range
 from safe_shield.logs.actions import out_of_bounds, read_actions, require_actions
 from safe_shield.logs.checks import fault_of, too_slow, unexplained
@@ -16,6 +15,7 @@ from safe_shield.logs.steps import Steps, follows
 from safe_shield.logs.summary import LogSummary
 from safe_shield.logs.table import Table, resampled
 from safe_shield.logs.wiring import better_wiring
+from safe_shield.map.mapping import Mapping
 from safe_shield.twin.memory import Stretch
 from safe_shield.twin.simulators import Simulators
 

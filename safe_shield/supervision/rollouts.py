@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_shield.core.rules import Rules
-from safe_shield.core.screen import Rollout
+from safe_shield.map.screen import Rollout
 from safe_shield.supervision import safety_filter
 from safe_shield.twin.predictor import Predictor
 

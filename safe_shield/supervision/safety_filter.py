@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_shield.core.rules import Rules
-from safe_shield.core.screen import CLEAR_STEPS, Streak
 from safe_shield.found import is_learned
+from safe_shield.map.screen import CLEAR_STEPS, Streak
 from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
 from safe_shield.system import System
 from safe_shield.twin.dynamics import OutOfTime

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import VOUCHED_STATES
 from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event
 from safe_shield.errors import BadSystemError, is_finite, require_choice, require_number, warn
+from safe_shield.map.dsaf import VOUCHED_STATES
 from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import OUTCOMES, RECOVERED, Attempt
 from safe_shield.supervision import safety_filter

@@ -3,11 +3,11 @@
 import multiprocessing
 import os
 
-from safe_shield.beliefs.thresholds import strictest_threshold
 from safe_shield.core.feedback import Event
 from safe_shield.core.rules import Decisions, Guidance
 from safe_shield.errors import warn
 from safe_shield.interrupts import leave_ctrl_c_to_parent
+from safe_shield.map.thresholds import strictest_threshold
 from safe_shield.shield import Shield
 
 _LONG_EPISODE = 5000  # Steps after which the twin no longer waits for a reset, and learns in a thread.

@@ -9,8 +9,8 @@ import numpy as np
 
 from benchmarks.suite import Table
 from safe_shield import Shield, System
-from safe_shield.beliefs.prior import TrainingBeliefs
 from safe_shield.intervals import rate_interval, ratio_interval
+from safe_shield.map.prior import TrainingBeliefs
 
 
 def trained(

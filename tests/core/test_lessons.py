@@ -6,9 +6,9 @@ import pytest
 from support import TINY, Rail, explore, listening, rail_system, shielded_rail
 
 import safe_shield as ss
+from safe_shield.backup.features import find_features
 from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event
-from safe_shield.discovery.features import find_features
 from safe_shield.policies.policy import as_policy
 from safe_shield.simulation.plants import open_session
 

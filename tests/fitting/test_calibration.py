@@ -4,8 +4,8 @@ from scipy.stats import binomtest
 from support import TINY, Rail, rail_system
 
 import safe_shield as ss
-from safe_shield.beliefs.thresholds import loosest_threshold
 from safe_shield.evaluation.exploration import ExplorationBenchmark
+from safe_shield.map.thresholds import loosest_threshold
 from safe_shield.simulation.episodes import NEVER, Episodes
 from safe_shield.simulation.explorer import draw_actions
 

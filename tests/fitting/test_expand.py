@@ -26,12 +26,12 @@ from support import (
 
 import safe_shield as ss
 from safe_shield.agents import VecSharedShield, train
+from safe_shield.backup import complete
+from safe_shield.backup.drills import Curriculum
 from safe_shield.core.expansion import Expansion
-from safe_shield.core.screen import Rollout
-from safe_shield.discovery import complete
-from safe_shield.discovery.drills import Curriculum
 from safe_shield.errors import NoBackupError
 from safe_shield.fitting import expanding
+from safe_shield.map.screen import Rollout
 
 UNKNOWN = rail_system(controller=None, recovered=None)
 

@@ -9,9 +9,9 @@ import pytest
 from support import TINY, Rail, explore, listening, rail_system, shielded_rail
 
 import safe_shield as ss
+from safe_shield.backup.learning import train_backup
+from safe_shield.backup.starts import Starts
 from safe_shield.cuts import collected_cuts
-from safe_shield.discovery.learning import train_backup
-from safe_shield.discovery.starts import Starts
 from safe_shield.files.container import read
 from safe_shield.fitting import expanding, planning
 from safe_shield.plan import Plan

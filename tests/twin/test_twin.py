@@ -10,8 +10,8 @@ from hypothesis import strategies as st
 from support import HOVER, PUSH, TINY, Rail, Sluggish, explore, log_of, perturbed, rebound, run_episode
 
 import safe_shield as ss
-from safe_shield.core.tuning import activations, gradients
 from safe_shield.envs import balancing
+from safe_shield.map.tuning import activations, gradients
 from safe_shield.twin import memory
 from safe_shield.twin.dynamics import OpenSimulator
 from safe_shield.twin.model import LEAD, Model, correct, difference

@@ -13,9 +13,9 @@ from benchmarks.subjects.baselines import plain_classifier
 from benchmarks.subjects.plants import PERTURBED, quadcopter
 from benchmarks.suite import QUICK_PAPER, Section, Suite, Table
 from safe_shield import plots
-from safe_shield.beliefs.fusion import fuse
 from safe_shield.envs.quadcopter import quadcopter_system, sample_states
 from safe_shield.evaluation.scores import held_out_scores
+from safe_shield.map.fusion import fuse
 from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.simulation.simulator import simulator_of
 

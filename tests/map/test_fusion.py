@@ -6,9 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from support import FIXTURES
 
-from safe_shield.beliefs.fusion import belief_of, feedback_belief, fuse, revised_beliefs
-from safe_shield.beliefs.grid import OFF_GRID, Grid
-from safe_shield.beliefs.prior import prior_from_labels
+from safe_shield.map.fusion import belief_of, feedback_belief, fuse, revised_beliefs
+from safe_shield.map.grid import OFF_GRID, Grid
+from safe_shield.map.prior import prior_from_labels
 from safe_shield.settings import PriorSettings, RevisionSettings
 
 VALUES = json.loads((FIXTURES / "belief_values.json").read_text())

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from safe_shield.backup.trials import backup_runs, hold
 from safe_shield.core.report import BackupRecord
-from safe_shield.discovery.trials import backup_runs, hold
 from safe_shield.errors import NoBackupError
 from safe_shield.found import FoundFeatures, FoundRecovered, is_learned
 from safe_shield.simulation.plants import Plants, Session

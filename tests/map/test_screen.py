@@ -5,8 +5,8 @@ import pytest
 from support import PUSH, Rail, explore, rebound, shielded_rail
 
 import safe_shield as ss
-from safe_shield.core.mapping import NetworkMapping
-from safe_shield.core.screen import CLEAR_STEPS, Labels, Rollout, Screen, Streak
+from safe_shield.map.mapping import NetworkMapping
+from safe_shield.map.screen import CLEAR_STEPS, Labels, Rollout, Screen, Streak
 
 
 class Counted(Rail):
@@ -88,7 +88,7 @@ def test_no_screen_clears_an_action_that_the_twin_sees_crash(deceived):
 
 
 def test_a_screen_stands_aside_once_it_has_caused_a_crash(deceived, monkeypatch):
-    monkeypatch.setattr("safe_shield.core.screen.CLEAR_STEPS", 1)  # A rail is lost in a few steps.
+    monkeypatch.setattr("safe_shield.map.screen.CLEAR_STEPS", 1)  # A rail is lost in a few steps.
     env = shielded_rail(deceived, look_ahead=True)
     explore(env, 30)
     assert env.crash_count == 1 and deceived.rules.screen is None

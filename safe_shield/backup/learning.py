@@ -11,10 +11,10 @@ import torch
 from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 
+from safe_shield.backup.actors import as_data, outputs_of, take_over
+from safe_shield.backup.drills import Drills, Scales
+from safe_shield.backup.starts import Starts
 from safe_shield.cuts import note_cut
-from safe_shield.discovery.actors import as_data, outputs_of, take_over
-from safe_shield.discovery.drills import Drills, Scales
-from safe_shield.discovery.starts import Starts
 from safe_shield.found import FoundController
 from safe_shield.simulation.plants import Plants, open_session
 from safe_shield.simulation.simulator import stepped_simulator

@@ -1,4 +1,4 @@
-"""Beliefs about safety on a grid, and their adaptation to the real system.
+"""The map: Ψ from states to cells, beliefs over those, their thresholds, and the screen.
 
 A belief is (safe, unsafe, uncertainty): three masses that sum to 1, along an array's last axis.
 """

@@ -13,11 +13,11 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 
 from safe_shield.access import find_layer
+from safe_shield.backup.drills import Scales
+from safe_shield.backup.imitation import Examples, imitate
+from safe_shield.backup.learning import RENEWALS, Trained, train_backup
+from safe_shield.backup.starts import Starts
 from safe_shield.cuts import note_cut
-from safe_shield.discovery.drills import Scales
-from safe_shield.discovery.imitation import Examples, imitate
-from safe_shield.discovery.learning import RENEWALS, Trained, train_backup
-from safe_shield.discovery.starts import Starts
 from safe_shield.found import FoundController, FoundRecovered
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy

@@ -8,8 +8,8 @@ import gymnasium as gym
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from safe_shield.discovery.affine import Policies
-from safe_shield.discovery.trials import hold
+from safe_shield.backup.affine import Policies
+from safe_shield.backup.trials import hold
 from safe_shield.errors import BadSystemError, is_finite
 from safe_shield.simulation.explorer import draw_actions, is_continuous, usual_range
 from safe_shield.simulation.plants import Session

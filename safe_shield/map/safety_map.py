@@ -7,8 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from safe_shield.beliefs.dsaf import BeliefMap
-from safe_shield.core.mapping import Mapping
+from safe_shield.map.dsaf import BeliefMap
+from safe_shield.map.mapping import Mapping
 from safe_shield.system import System
 
 

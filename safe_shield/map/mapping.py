@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core import kernels
 from safe_shield.errors import require_number
+from safe_shield.map import kernels
 from safe_shield.system import System
 
 # Log-odds of safety per unit of the first output. It spends the grid's cells on the states that

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safe_shield.beliefs.fusion import belief_of, feedback_belief, fuse, safe_share
-from safe_shield.beliefs.grid import OFF_GRID, Grid
-from safe_shield.beliefs.prior import TrainingBeliefs
+from safe_shield.map.fusion import belief_of, feedback_belief, fuse, safe_share
+from safe_shield.map.grid import OFF_GRID, Grid
+from safe_shield.map.prior import TrainingBeliefs
 from safe_shield.settings import FeedbackSettings
 
 # A success vouches for this many states, ending a margin before the hand-over.

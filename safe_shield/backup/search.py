@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from cmaes import CMA, SepCMA
 
-from safe_shield.discovery.affine import Policies, mean_costs
-from safe_shield.discovery.regulators import (
+from safe_shield.backup.affine import Policies, mean_costs
+from safe_shield.backup.regulators import (
     Steps,
     first_guesses,
     observe,

@@ -6,7 +6,7 @@ from typing import Any
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.discovery.trials import hold, troubled_places
+from safe_shield.backup.trials import hold, troubled_places
 from safe_shield.found import FoundController
 from safe_shield.simulation.explorer import is_continuous, usual_range
 from safe_shield.simulation.plants import Session

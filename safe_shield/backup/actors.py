@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from safe_shield.discovery.drills import BOUND, Scales
+from safe_shield.backup.drills import BOUND, Scales
 from safe_shield.found import FoundController
 from safe_shield.simulation.explorer import is_continuous, usual_range
 

@@ -5,11 +5,11 @@ from hypothesis import strategies as st
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import RBF, ConstantKernel
 
-from safe_shield.beliefs.agreement import AgreementProcess
-from safe_shield.beliefs.dsaf import BeliefMap, Stakes
-from safe_shield.beliefs.fusion import belief_of
-from safe_shield.beliefs.grid import Grid
-from safe_shield.beliefs.prior import TrainingBeliefs
+from safe_shield.map.agreement import AgreementProcess
+from safe_shield.map.dsaf import BeliefMap, Stakes
+from safe_shield.map.fusion import belief_of
+from safe_shield.map.grid import Grid
+from safe_shield.map.prior import TrainingBeliefs
 from safe_shield.settings import FeedbackSettings, RevisionSettings, Settings
 
 

@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from safe_shield.beliefs.agreement import AgreementProcess
-from safe_shield.beliefs.fusion import belief_of, fuse_groups, revised_beliefs, safe_share
-from safe_shield.beliefs.grid import OFF_GRID, Grid
+from safe_shield.map.agreement import AgreementProcess
+from safe_shield.map.fusion import belief_of, fuse_groups, revised_beliefs, safe_share
+from safe_shield.map.grid import OFF_GRID, Grid
 from safe_shield.settings import PriorSettings, Settings
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from safe_shield.background import yield_to_caller
-from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
+from safe_shield.map.mapping import LOG_ODDS_SCALE, NetworkMapping
 
 _BATCH, _HARD, _HARD_SEARCHES, _HARD_POOL = 256, 50, 8, 20_000
 _LEARNING_RATE, _WARM_UP = 3e-3, 100

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from safe_shield.discovery.actors import action_scale, as_data, outputs_of, take_over
-from safe_shield.discovery.drills import Scales
+from safe_shield.backup.actors import action_scale, as_data, outputs_of, take_over
+from safe_shield.backup.drills import Scales
 from safe_shield.found import FoundController
 from safe_shield.system import System
 from safe_shield.threads import one_thread

@@ -7,7 +7,7 @@ import gymnasium as gym
 import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
-from safe_shield.discovery.starts import Starts
+from safe_shield.backup.starts import Starts
 from safe_shield.errors import is_finite
 from safe_shield.simulation.explorer import from_unit_box, is_continuous
 from safe_shield.simulation.recovery import move

@@ -9,10 +9,10 @@ import pytest
 from support import TINY, Rail, rail_system
 
 import safe_shield as ss
+from safe_shield.backup import backup
+from safe_shield.backup.complete import _best_of
+from safe_shield.backup.features import find_features
 from safe_shield.core.report import BackupRecord
-from safe_shield.discovery import backup
-from safe_shield.discovery.complete import _best_of
-from safe_shield.discovery.features import find_features
 from safe_shield.envs.balancing import make_cartpole
 from safe_shield.errors import NoBackupError
 from safe_shield.fitting.progress import progress_bar

@@ -8,11 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from safe_shield.backup.features import find_features
+from safe_shield.backup.recovered import complete_recovered
+from safe_shield.backup.search import find_backup
+from safe_shield.backup.starts import Starts, agent_starts, random_starts
 from safe_shield.core.report import BackupRecord
-from safe_shield.discovery.backup import find_backup
-from safe_shield.discovery.features import find_features
-from safe_shield.discovery.recovered import complete_recovered
-from safe_shield.discovery.starts import Starts, agent_starts, random_starts
 from safe_shield.errors import NoBackupError
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
@@ -127,8 +127,8 @@ class _Search:
 
     def learned(self) -> Iterator[tuple[System, BackupRecord]]:
         """Yield a trained network and then, with an agent, one that is improved along its runs."""
-        from safe_shield.discovery.improving import Improving  # These import Stable-Baselines3.
-        from safe_shield.discovery.learning import train_backup
+        from safe_shield.backup.improving import Improving  # These import Stable-Baselines3.
+        from safe_shield.backup.learning import train_backup
 
         plants, rescue, data = self.plants(self.system, 10), self.settings.rescue, self.settings.data
         share, progress = 1.0, functools.partial(self.progress, "Training a backup")

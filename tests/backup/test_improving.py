@@ -8,10 +8,10 @@ import pytest
 from support import DOCK, PUSH, Dock, Rail, dock_system, docker, listening, rebound
 
 import safe_shield as ss
-from safe_shield.discovery.drills import Scales
-from safe_shield.discovery.imitation import Examples, imitate
-from safe_shield.discovery.improving import Improving
-from safe_shield.discovery.starts import agent_starts
+from safe_shield.backup.drills import Scales
+from safe_shield.backup.imitation import Examples, imitate
+from safe_shield.backup.improving import Improving
+from safe_shield.backup.starts import agent_starts
 from safe_shield.fitting import expanding
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import as_policy

@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from safe_shield.core.mapping import LOG_ODDS_SCALE, NetworkMapping
-from safe_shield.core.tuning import tuned
 from safe_shield.errors import is_finite
+from safe_shield.map.mapping import LOG_ODDS_SCALE, NetworkMapping
+from safe_shield.map.tuning import tuned
 from safe_shield.system import System
 
 _KEPT = (20_000, 45_000)  # States of failed rollouts, and of others: the latest.
