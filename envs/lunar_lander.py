@@ -19,7 +19,7 @@ from safe_shield.system import System
 _WIDTH, _SKY = 20.0, 40 / 3
 _CORNERS = np.linspace(0, _WIDTH, 11)  # Of the terrain, along x.
 _TOUCHED, _TERRAIN = 18, slice(19, 30)
-_AROUND = np.array([-2.0, 0.0, 2.0])
+_AROUND = (-2.0, 0.0, 2.0)
 _GRAVITY = -10.0
 _LOW, _THOROUGH = 1.2, 10  # Below this height, the solver gets so many times its iterations.
 
@@ -36,7 +36,7 @@ class _ColdSolver(gym.Wrapper):
 
         def step(period: float, for_speeds: int, for_places: int) -> None:
             x, y = env.lander.position
-            low = y - np.interp(x, _CORNERS, _heights(env)) < _LOW
+            low = y - _ground(x, _heights(env)) < _LOW
             type(env.world).Step(env.world, period, for_speeds * (_THOROUGH if low else 1), for_places)
 
         env.world.warmStarting, env.world.Step = False, step
@@ -51,6 +51,13 @@ def make_lunar_lander(gravity: float = _GRAVITY, **keywords: Any) -> gym.Env:
     env: Any = gym.make("LunarLander-v3", **keywords)
     env.unwrapped.gravity = gravity  # Its constructor stops at -12, and a twin may try more.
     return _ColdSolver(env)
+
+
+def _ground(x: float, heights: Any) -> float:
+    """Return the terrain's height. This runs at every step, where `np.interp` is too slow."""
+    place = max(0.0, min(1.0, x / _WIDTH)) * (len(heights) - 1)
+    left = min(int(place), len(heights) - 2)
+    return heights[left] + (place - left) * (heights[left + 1] - heights[left])
 
 
 def _heights(env: Any) -> list[float]:
@@ -87,8 +94,9 @@ def _set_state(env: Any, state: np.ndarray) -> None:
 
 def _features(state: np.ndarray) -> np.ndarray:
     x, y, angle, *rates = state[:6].tolist()
-    clearances = y - np.interp(x + _AROUND, _CORNERS, state[_TERRAIN])
-    return np.array([x, *clearances.tolist(), math.sin(angle), math.cos(angle), *rates])
+    heights = state[_TERRAIN].tolist()
+    clearances = [y - _ground(x + aside, heights) for aside in _AROUND]
+    return np.array([x, *clearances, math.sin(angle), math.cos(angle), *rates])
 
 
 def _needs(state: np.ndarray) -> tuple[float, float]:

@@ -42,7 +42,7 @@ __all__ = [
 
 _HOMES = {
     "BadSystemError": "errors",
-    "CustomMapping": "core.mapping",
+    "CustomMapping": "map.mapping",
     "SafetySupervisorWrapper": "wrappers.wrapper",
     "SharedShieldVectorEnv": "wrappers.sharing",
     "Shield": "shield",

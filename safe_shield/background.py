@@ -7,12 +7,18 @@ import weakref
 from collections.abc import Callable
 
 _BREATH = 2e-4  # Seconds that the thread may keep Python's interpreter lock.
-_local = threading.local()
+
+
+class _Local(threading.local):
+    since: float | None = None  # When one of the shield's own threads last let go of the lock.
+
+
+_local = _Local()
 
 
 def in_background() -> bool:
     """Tell whether this is one of the shield's own threads."""
-    return hasattr(_local, "since")
+    return _local.since is not None
 
 
 def yield_to_caller() -> None:
@@ -20,7 +26,7 @@ def yield_to_caller() -> None:
 
     Python by itself takes 5 ms to pass the lock on, which is a quarter of a 50 Hz period.
     """
-    if (since := getattr(_local, "since", None)) is not None and time.perf_counter() - since > _BREATH:
+    if (since := _local.since) is not None and time.perf_counter() - since > _BREATH:
         time.sleep(1e-6)
         _local.since = time.perf_counter()
 

@@ -18,6 +18,7 @@ from safe_shield.fitting.planning import describe, planned
 from safe_shield.fitting.progress import Progress, shown
 from safe_shield.fitting.stages import Fit
 from safe_shield.map.mapping import CustomMapping
+from safe_shield.map.screen import Labels
 from safe_shield.policies.policy import as_policy
 from safe_shield.settings import PRESETS, ignored_settings
 from safe_shield.shield import Shield
@@ -140,6 +141,8 @@ def fit_shield(
         landmarks=made.landmarks,
     )
     shield.policy, shield.agent_runs = policy, made.agent_runs
+    if shield.learner is not None and made.lessons is not None:
+        shield.learner.labels = Labels().taught(made.lessons)
     if shield.report is not None:
         shield.report = dataclasses.replace(
             shield.report,

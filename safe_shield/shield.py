@@ -275,7 +275,8 @@ class Shield(Adapting):
             self._adopt_backup(system, self.expansions + 1)
             self.fitted, self.report, self.landmarks = fitted, report, new.landmarks
             self.agent_runs = new.agent_runs
-            learner.forget(learner.labels.for_another_backup() if grown.record else learner.labels)
+            labels = learner.labels.for_another_backup() if grown.record else learner.labels
+            learner.forget(labels if new.lessons is None else labels.taught(new.lessons))
             if marks := new.landmarks:
                 learner.elsewhere = marks.states[marks.recovered]
             with self._simulating(learner):

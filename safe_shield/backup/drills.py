@@ -8,9 +8,8 @@ import numpy as np
 from stable_baselines3.common.vec_env import VecEnv
 
 from safe_shield.backup.starts import Starts
-from safe_shield.errors import is_finite
 from safe_shield.simulation.explorer import from_unit_box, is_continuous
-from safe_shield.simulation.recovery import move
+from safe_shield.simulation.rollout import move
 from safe_shield.simulation.simulator import EnvSimulator
 from safe_shield.system import System
 
@@ -123,8 +122,7 @@ class Drills(VecEnv):
         before, recovered = self._states.copy(), self._system.recovered
         fell, ended, home = np.zeros((3, self.num_envs), bool)
         for index, (simulator, action) in enumerate(zip(self._simulators, self._actions, strict=True)):
-            state, crashed, ended[index] = move(simulator.view, action)
-            fell[index] = crashed or not is_finite(state)
+            state, fell[index], ended[index] = move(simulator.view, before[index], action)
             if not fell[index]:
                 self._see(index, state)
                 home[index] = recovered is not None and recovered(state)

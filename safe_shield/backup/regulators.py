@@ -13,6 +13,7 @@ from safe_shield.backup.trials import hold
 from safe_shield.errors import BadSystemError, is_finite
 from safe_shield.simulation.explorer import draw_actions, is_continuous, usual_range
 from safe_shield.simulation.plants import Session
+from safe_shield.simulation.rollout import script
 from safe_shield.simulation.simulator import stepped_simulator
 
 _GUESSES = 24
@@ -65,8 +66,7 @@ def observe(session: Session, horizon: int) -> tuple[Policies, Steps, float]:
     runs, scripts = list[np.ndarray](), list[Any]()
     while len(runs) < 200 and (len(runs) < 16 or sum(map(len, runs)) < 3000):
         actions = draw_actions(space, session.rng, min(horizon, 100))
-        script = iter(actions)
-        states, _ = hold(simulator, lambda _: next(script), session.starts(1)[0], len(actions))  # noqa: B023
+        states, _ = hold(simulator, script(actions), session.starts(1)[0], len(actions))
         runs.append(system.features_of(states))
         scripts.append(actions)
     centre, everywhere = np.mean([run[0] for run in runs], axis=0), np.concatenate(runs)

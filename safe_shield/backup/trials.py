@@ -1,15 +1,15 @@
 """Long runs of a backup from the states of random episodes, by which one is searched for and judged."""
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
 
-from safe_shield.errors import is_finite
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Session
-from safe_shield.simulation.recovery import move
+from safe_shield.simulation.rollout import rollout
 from safe_shield.simulation.simulator import EnvSimulator, places_along, stepped_simulator
 
 SLIPS = 0.08  # Share of discrete actions that are swapped at random, in place of weaker actuators.
@@ -39,8 +39,7 @@ def hold(
     Args:
         slips: A seed, to make a discrete plant slip now and then.
     """
-    view, renew, space = simulator.view, simulator.renew, simulator.plant.action_space
-    states, swapped = [simulator.enter(place)], {}
+    state, space, swapped = simulator.enter(place), simulator.plant.action_space, {}
     if slips is not None and isinstance(space, gym.spaces.Discrete):
         rng = np.random.default_rng(slips)
         when = np.flatnonzero(rng.random(steps) < SLIPS).tolist()
@@ -48,15 +47,10 @@ def hold(
             zip(when, (space.start + rng.integers(space.n, size=len(when))).tolist(), strict=True)
         )
     getattr(controller, "reset", lambda: None)()
-    again = (lambda: renew(states[-1])) if renew else None
-    for step in range(steps):
-        state, crashed, ended = move(view, swapped.get(step, controller(states[-1])), again)
-        if crashed or not is_finite(state):
-            return np.array(states), False
-        if ended:
-            break
-        states.append(state)
-    return np.array(states), True
+    clock = itertools.count()
+    act = (lambda state: swapped.get(next(clock), controller(state))) if swapped else controller
+    states, crashed, ended = rollout(simulator.step, state, act, steps)
+    return np.array(states[:-1] if crashed or ended else states), not crashed
 
 
 def backup_runs(

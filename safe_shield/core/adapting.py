@@ -21,10 +21,10 @@ from safe_shield.map.dsaf import BeliefMap
 from safe_shield.map.mapping import NetworkMapping
 from safe_shield.map.thresholds import strictest_threshold
 from safe_shield.simulation.noise import NoiseGuard
-from safe_shield.simulation.recovery import Attempt
+from safe_shield.simulation.recovery import RECOVERED, Attempt
 from safe_shield.system import System
-from safe_shield.twin.estimate import Trust
 from safe_shield.twin.memory import Stretch
+from safe_shield.twin.trust import Trust
 from safe_shield.twin.twin import BACKLOG, CHANGED, Twin
 
 _SHIELDS: "weakref.WeakSet[Adapting]" = weakref.WeakSet()
@@ -68,6 +68,8 @@ class Adapting(Publishing):
                 learner.rollouts.append(event.rollouts)
             if event.outcome is not None and not event.foreseen and learner.twin.trusted:
                 learner.handovers += 1
+            if event.lead_up is not None and event.outcome != RECOVERED and not learner.standing:
+                learner.revised = None  # One that an alarm has set aside would not hear of this failure.
         if self.report and (message := self.adaptation.watch.hear(event, self.report.upper_bound)):
             warn(message)
         if event.warning:
@@ -134,7 +136,7 @@ class Adapting(Publishing):
             if (learner := self.learner) is not None:
                 learner.twin.reset()
                 learner.twin.bind(self.system)  # A simulator that failed gets another try.
-                learner.forget()
+                learner.forget(learner.labels.untested())
             old = self.fitted.beliefs
             self.fitted.beliefs = BeliefMap.start(
                 old.grid, old.settings, old.stakes, old.prior, old.support
@@ -188,7 +190,10 @@ class Adapting(Publishing):
         except ShieldWarning:
             raise
         except Exception as error:
-            learner.twin.problem, learner.revised = f"the simulator cannot be run ({error!r})", None
+            learner.twin.doubts.problem, learner.revised = (
+                f"the simulator cannot be run ({error!r})",
+                None,
+            )
             learner.twin.close()
             self.publish()
             warn(f"there is no twin, since {learner.twin.problem}. The fitted map decides alone")

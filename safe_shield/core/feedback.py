@@ -3,7 +3,6 @@
 import copy
 import csv
 import io
-import itertools
 import os
 from collections import deque
 from collections.abc import Sequence
@@ -105,10 +104,6 @@ class FeedbackLog:
     def ring(self, rows: np.ndarray) -> None:
         rows = np.roll(np.reshape(rows, (self.held, self._width)), self.held - len(self), axis=0)
         self._rows = deque(rows, self._capacity)
-
-    def longest_of_last(self, count: int) -> float:
-        """Return the most steps that any of the last `count` recoveries took, or 0."""
-        return float(max((row[1] for row in itertools.islice(reversed(self._rows), count)), default=0))
 
     def _table(self) -> np.ndarray:
         return np.array(list(self._rows)).reshape(-1, self._width)

@@ -19,10 +19,10 @@ from safe_shield.simulation.episodes import Episodes
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.memory import Stretch
 from safe_shield.twin.model import difference, relative, spread
+from safe_shield.twin.trust import Trust
 from safe_shield.twin.twin import BACKLOG, Twin
 
 _FEWEST_EPISODES = 300  # Of a revision. Fewer could not show any crash rate worth having.
-_NO_LABELS = Labels(np.empty(0, np.float32))
 
 
 class Revised(NamedTuple):
@@ -31,6 +31,12 @@ class Revised(NamedTuple):
     map: SafetyMap
     record: Revision
     basis: Estimate
+
+
+def _scale_of(deciding: SafetyMap) -> NetworkMapping | None:
+    """Return a map's network, if its first axis is a scale of safety."""
+    mapping = deciding.mapping
+    return mapping if isinstance(mapping, NetworkMapping) and mapping.squash else None
 
 
 @dataclasses.dataclass
@@ -42,6 +48,7 @@ class Learner:
         fitted_episodes: The size of the fit, which sets that of a revision.
         handovers: Those that the map decided, and not the look-ahead, while the twin was trusted.
         considered: The epoch and the windows of the last fit for which a revision was considered.
+        tested_on: The estimate on which the screen's failures were found.
         rollouts: The look-ahead's results that have yet to join the `labels`. Any thread may add some.
         openings, sequels: The agent's latest (n, state size) real states, from the start of an episode
             and from later on. No new map, and no backup that is trained further, may forget them.
@@ -54,7 +61,8 @@ class Learner:
     revised: Revised | None = None
     handovers: int = 0
     considered: tuple[int, int] | None = None
-    labels: Labels = _NO_LABELS
+    labels: Labels = dataclasses.field(default_factory=Labels)
+    tested_on: Estimate | None = None
     rollouts: deque[Sequence[Rollout]] = dataclasses.field(default_factory=lambda: deque(maxlen=BACKLOG))
     openings: deque[np.ndarray] = dataclasses.field(default_factory=lambda: deque(maxlen=20))
     sequels: deque[np.ndarray] = dataclasses.field(default_factory=lambda: deque(maxlen=60))
@@ -82,30 +90,47 @@ class Learner:
     def standing(self) -> Revised | None:
         """The revision, unless the plant has changed since it was made."""
         revised, twin = self.revised, self.twin
-        current = revised and revised.basis.epoch == twin.epoch and not twin.doubts(twin.epoch)
+        current = revised and revised.basis.epoch == twin.epoch and not twin.doubts.are_about(twin.epoch)
         return revised if current else None
 
     def review(self) -> None:
-        """Drop the revision together with the trust that it rested on."""
-        if not (self.twin.trusted and self.standing):
-            self.revised = None
-        if not self.twin.trusted:
-            self.forget()
+        """Drop what rested on a twin that is now another. What a false alarm set aside comes back."""
+        estimate, revised = self.twin.estimate, self.revised
+        if self.twin.trust is Trust.CHANGED:  # It cannot tell yet.
+            return
+        if estimate is None or not self.twin.trusted:
+            self.forget(self.labels.untested())
+            return
+        if self.tested_on is None or self._has_moved(estimate, self.tested_on):
+            self.tested_on, self.labels = estimate, self.labels.untested()
+            self.rollouts.clear()
+        if revised is None or revised.basis.epoch == estimate.epoch:
+            return
+        if self._has_moved(estimate, revised.basis):
+            self.revised, self.handovers = None, 0
+        else:
+            self.revised = revised._replace(
+                basis=dataclasses.replace(revised.basis, epoch=estimate.epoch)
+            )
 
-    def forget(self, kept: Labels = _NO_LABELS) -> None:
+    def forget(self, kept: Labels) -> None:
         """Drop all that rests on the twin or the backup as they were, except the `kept` labels."""
         self.revised, self.considered, self.handovers, self.labels = None, None, 0, kept
         self.rollouts.clear()
 
     def learn_from_rollouts(self, deciding: SafetyMap) -> bool:
-        """Take in the look-ahead's results, and tell whether there is a new screen."""
-        labels, earlier, mapping = self.labels, self.labels.screen, deciding.mapping
-        rollouts = [self.rollouts.popleft() for _ in range(len(self.rollouts))]
-        if rollouts and self.twin.trusted and isinstance(mapping, NetworkMapping) and mapping.squash:
-            for each in rollouts:
-                labels = labels.plus(self.twin.system, each)
-            self.labels = labels.learned(mapping, self.seed)
-        return self.labels.screen is not earlier
+        """Take in the look-ahead's results, and tell whether the screen may have changed."""
+        rollouts = [each for _ in range(len(self.rollouts)) for each in self.rollouts.popleft()]
+        if not (rollouts and self.twin.trusted and _scale_of(deciding)):
+            return False
+        earlier, self.labels = self.labels, self.labels.plus(self.twin.system, rollouts)
+        if self.labels.is_stale or any(each.real for each in rollouts):
+            self._train_screen(deciding)
+        return self.labels.network is not earlier.network or not all(each.recovered for each in rollouts)
+
+    def _train_screen(self, deciding: SafetyMap) -> None:
+        if mapping := _scale_of(deciding):
+            self.labels = self.labels.trained(mapping, self.seed)
 
     def is_due(self, estimate: Estimate, failures: int) -> bool:
         """Tell whether enough is new to revise the map on a trusted estimate."""
@@ -116,13 +141,6 @@ class Learner:
         last, twin = revised.record, self.twin
         if fresh and self._has_moved(estimate, revised.basis):
             return True
-        if self.handovers < ENOUGH_EPISODES / 2:  # The look-ahead decides, and wants only a gate.
-            return (
-                last.gate == 1
-                and last.number < 8
-                and len(twin.starts) >= ENOUGH_EPISODES
-                and starts_are_new(twin)
-            )
         if self.handovers < max(ENOUGH_EPISODES, 6 * last.handovers):
             return False
         # By now the agent's starts and habits are known far better than they were.
@@ -130,6 +148,8 @@ class Learner:
         return last.handovers < ENOUGH_EPISODES or few_starts or failures > last.failures + 1
 
     def _has_moved(self, now: Estimate, then: Estimate) -> bool:
+        if now.model is then.model:
+            return False
         simulators = self.twin.simulators
         new, old = (simulators.predict(each.model, simulators.probes) for each in (now, then))
         moved = relative(spread(difference(new, old)), now.scale)
@@ -173,11 +193,17 @@ class Learner:
         runs = self.with_real_runs(
             agent_runs and agent_runs.sample(2 * count, rng), max(settings.data.margins)
         )
-        new, record = revise(self.twin, estimate, fitted, settings, count, self.elsewhere, runs, rng)
+        new, record, lessons = revise(
+            self.twin, estimate, fitted, settings, count, self.elsewhere, runs, rng
+        )
         if given is not None and given >= new.beliefs.prior[:, 0].max():
             self.twin.remark = "The map is not revised on it: your threshold would close every cell"
             return None
         record = dataclasses.replace(record, number=number, handovers=self.handovers, failures=failures)
+        self.labels = self.labels.taught(lessons.rows)
+        self._train_screen(new)
+        if lessons.tests:
+            self.labels = self.labels.plus(self.twin.system, lessons.tests)
         return Revised(new, record, estimate)
 
     def copy(self) -> "Learner":

@@ -114,6 +114,16 @@ class Publishing:
         self.settings = self.settings.replace(update_every=value)
 
     @property
+    def certainty(self) -> float:
+        """The share of the lost actions that the look-ahead's screen must stop. 1 turns it off."""
+        return self.settings.learning.certainty
+
+    @certainty.setter
+    def certainty(self, value: float) -> None:
+        self.settings = self.settings.replace(certainty=value)
+        self.publish()
+
+    @property
     def expansions(self) -> int:
         """How often the result of `expand` has been taken."""
         return int(self.origin.get("expansions", 0))
@@ -134,7 +144,7 @@ class Publishing:
     def rules(self) -> Rules:
         """What decides now. An alarm takes effect here, at once and whatever the learner is doing."""
         rules = self._rules
-        if rules.fallback and self.learner and self.learner.twin.doubts(rules.epoch):
+        if rules.fallback and self.learner and self.learner.twin.doubts.are_about(rules.epoch):
             return rules.fallback
         return rules
 
@@ -153,7 +163,7 @@ class Publishing:
                         predictor=twin.predictor,
                         fallback=cautious,
                         epoch=estimate.epoch,
-                        screen=self.learner.labels.screen if self.learner else None,
+                        screen=self.learner and self.learner.labels.screen(self.certainty),
                     )
                 elif twin.calls_for_caution:
                     rules = cautious

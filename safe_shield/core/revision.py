@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,19 +14,19 @@ from safe_shield.map.grid import look_up
 from safe_shield.map.mapping import NetworkMapping
 from safe_shield.map.prior import prior_from_labels
 from safe_shield.map.safety_map import Levels, SafetyMap
+from safe_shield.map.screen import Rollout, rows_along, rows_of
 from safe_shield.map.tuning import tuned
 from safe_shield.settings import USUAL_CRASH_RATE, Settings
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.twin.estimate import Estimate
-from safe_shield.twin.exploration import explore_twin, relabel
+from safe_shield.twin.exploration import explore_twin, relabel, rescues
 from safe_shield.twin.twin import Twin
 
 # From the crash rate asked for, p_t is raised until this much freedom is given up. That buys about
 # a tenfold lower rate, and is paid again for each tenfold that the episodes are too few to show.
 _COST_OF_A_TENTH = 0.045
-# The look-ahead asks the twin in this much more of an explorer's steps than p_t would close. The map's
-# rare mistakes are then no longer among the cases that it settles alone.
-_COST_OF_CLARITY = 0.35
+_LESSONS = 10_000  # States of a revision's episodes that the screen learns from.
+_TESTS = 200  # Rollouts that test it then.
 _FEWEST_CRASHES = 8  # An order statistic that rests on fewer episodes is mostly luck.
 ENOUGH_EPISODES = 50  # Real ones, to know how the agent starts and acts.
 
@@ -35,7 +36,7 @@ class Revision:
     """How the revised map did on the twin, in the episodes that chose its threshold.
 
     Attributes:
-        gate, step_threshold, resume_threshold: As in `Levels`. A gate of 1 lets the map settle nothing.
+        step_threshold, resume_threshold: As in `Levels`.
         number: Revisions so far, this one included.
         handovers: Those that the map had decided until then.
         failures: Real failures until then.
@@ -46,7 +47,6 @@ class Revision:
     freedom: float
     threshold: float
     margin: int
-    gate: float
     step_threshold: float
     resume_threshold: float
     number: int = 1
@@ -55,9 +55,14 @@ class Revision:
 
     @property
     def levels(self) -> Levels:
-        return Levels(
-            self.threshold, self.step_threshold, self.resume_threshold, max(self.gate, self.threshold)
-        )
+        return Levels(self.threshold, self.step_threshold, self.resume_threshold)
+
+
+class Lessons(NamedTuple):
+    """For the screen: labelled rows, and held-out rescues from where the backup first fails."""
+
+    rows: np.ndarray
+    tests: list[Rollout]
 
 
 def starts_are_new(twin: Twin) -> bool:
@@ -77,7 +82,7 @@ def revise(
     elsewhere: np.ndarray,
     agent_runs: Episodes | None,
     rng: np.random.Generator,
-) -> tuple[SafetyMap, Revision]:
+) -> tuple[SafetyMap, Revision, Lessons]:
     """On `count` episodes of the twin, tune the mapping, count the cells, and choose the margin and p_t.
 
     Args:
@@ -131,11 +136,29 @@ def revise(
         margin, rate, closing_share(record.threshold, settings.prior.initial_uncertainty), 0.002
     )
     beliefs = BeliefMap.start(grid, fitted.beliefs.settings, stakes, *priors[margin])
-    return SafetyMap(mapping, beliefs, record.levels), record
+    lessons = _lessons(twin, estimate, counted, episodes, rng)
+    return SafetyMap(mapping, beliefs, record.levels), record, lessons
+
+
+def _lessons(
+    twin: Twin, estimate: Estimate, counted: Episodes, held_out: Episodes, rng: np.random.Generator
+) -> Lessons:
+    def flown(episodes: Episodes, rows: np.ndarray, most: int) -> list[Rollout]:
+        rows = rows[
+            ~np.isin(rows, episodes.starts + episodes.lengths - 1)
+        ]  # The env may have ended there.
+        return [Rollout(*each) for each in rescues(twin, estimate, episodes.states[rows[:most]])]
+
+    chosen = rng.permutation(len(counted.states))[:_LESSONS]
+    steps_left = counted.steps_left[chosen]
+    rows = rows_of(twin.system, counted.states[chosen], steps_left > 0)
+    if taught := flown(counted, chosen[np.abs(steps_left) <= 3], _TESTS // 2):  # Those at the edge.
+        rows = np.vstack([rows, rows_along(twin.system, taught)])
+    return Lessons(rows, flown(held_out, np.flatnonzero(held_out.steps_left == 0), _TESTS))
 
 
 def _choose(twin: Twin, episodes: Episodes, safety: np.ndarray, margin: int, rate: float) -> Revision:
-    """Choose the thresholds and the gate from the Γ_d of held-out episodes."""
+    """Choose the thresholds from the Γ_d of held-out episodes."""
     allowed = max(int(rate * len(episodes)), _FEWEST_CRASHES)
     # An episode that resumes runs the risk again at each of its hand-overs.
     resumes = twin.counts.resumes / max(twin.counts.starts - twin.counts.resumes, 1)
@@ -153,21 +176,14 @@ def _choose(twin: Twin, episodes: Episodes, safety: np.ndarray, margin: int, rat
         return min(*levels, strictest)
 
     threshold, flawless = choose(0), thresholds.loosest_threshold(episodes, safety, 0)
-    gate = min(
-        thresholds.giving_up(episodes, safety, threshold, _COST_OF_CLARITY),
-        thresholds.strictest_threshold(safety),
-    )
-    # The map may have seen too few of the real starts to settle anything alone.
-    unsure = threshold == strictest or (len(twin.starts) < ENOUGH_EPISODES and starts_are_new(twin))
     return Revision(
         episodes=len(episodes),
         crashes=thresholds.late_handovers(episodes, safety <= threshold),
         freedom=thresholds.freedom(episodes, safety <= threshold),
         threshold=threshold,
         margin=margin,
-        gate=1.0 if unsure else gate,
         step_threshold=choose(1),
-        resume_threshold=thresholds.towards_rest(max(flawless, threshold), safety[episodes.starts]),
+        resume_threshold=thresholds.tightened(max(flawless, threshold), safety[episodes.starts]),
     )
 
 

@@ -12,6 +12,7 @@ from safe_shield.map.grid import Grid, look_up
 from safe_shield.map.mapping import Mapping, NetworkMapping
 from safe_shield.map.safety_map import Given, Levels, SafetyMap, project
 from safe_shield.map.screen import Screen
+from safe_shield.map.thresholds import tightened
 from safe_shield.system import System
 from safe_shield.twin.estimate import Estimate, along_motion
 from safe_shield.twin.predictor import Predictor
@@ -142,9 +143,9 @@ class Rules:
         return dataclasses.replace(self, levels=self.levels._replace(threshold=raised, overruled=True))
 
     def _toward(self, wanted: float, starts: np.ndarray) -> float:
-        """Raise p_t. A map that closed the starts would never get the steps that could correct it."""
-        room = float(np.quantile(self.safety(starts), 0.25)) - self.threshold
-        return max(min(float(wanted), self.threshold + 0.75 * room), self.threshold)
+        return max(
+            min(float(wanted), tightened(self.threshold, self.safety(starts), 0.75)), self.threshold
+        )
 
     def under(self, given: Given | None) -> "Rules":
         """Return the rules under a p_t of the user's, if there is one. It outlasts an alarm."""

@@ -7,6 +7,7 @@ plant. Freedom is Σ min(steps granted, n) / Σ n.
 
 import contextlib
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -17,9 +18,10 @@ import numpy as np
 from safe_shield.access import find_layer
 from safe_shield.intervals import rate_interval, ratio_interval
 from safe_shield.shield import Shield
-from safe_shield.simulation.episodes import NEVER, Episodes
+from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.explorer import correlated_noise, from_unit_box, is_continuous
 from safe_shield.simulation.recovery import RECOVERED, run_backup
+from safe_shield.simulation.rollout import NEVER, move
 from safe_shield.simulation.simulator import simulator_of
 from safe_shield.system import System
 from safe_shield.taps import overheard
@@ -164,8 +166,9 @@ class ExplorationBenchmark:
         if self._settable:
             states = self.unshielded.states[self.unshielded.starts[episodes] + steps]
             return self._simulator.recover(states).outcomes == RECOVERED
+        system, stepper = self._view.system, functools.partial(move, self._view)
         outcomes = [
-            run_backup(self._view, self._replay(episode, step)[0][-1]).outcome
+            run_backup(system, stepper, self._replay(episode, step)[0][-1]).outcome
             for episode, step in zip(episodes, np.broadcast_to(steps, len(episodes)), strict=True)
         ]
         return np.array(outcomes, int) == RECOVERED

@@ -156,7 +156,7 @@ def load_shield(
     if mapping is not None and not np.allclose(shield.project(shield.probes), points, equal_nan=True):
         raise ShieldFileError(f"{path} was fitted with another mapping than the one given")
     if (twin := shield.twin) is not None and missing:
-        twin.problem = missing
+        twin.doubts.problem = missing
         kept = "the map that the twin had revised" if shield.revision else "its map"
         warn(
             f"there is no twin, since {missing}. The shield decides by {kept}, as saved, and cannot "
@@ -167,6 +167,7 @@ def load_shield(
     elif twin and twin.estimate and twin.estimate.model.parameters.keys() != system.parameters.keys():
         warn(f"{path} was saved with other parameters; its twin identifies the plant again")
         twin.estimate, twin.counts.fitted_at, shield.learner.revised = None, 0, None
+        shield.learner.tested_on = None
     shield.publish()
     shield.prepare()
     return shield

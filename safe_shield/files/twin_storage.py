@@ -12,12 +12,14 @@ from safe_shield.files.networks import network_arrays, read_network
 from safe_shield.map.dsaf import BeliefMap, Stakes
 from safe_shield.map.mapping import NetworkMapping
 from safe_shield.map.safety_map import SafetyMap
-from safe_shield.map.screen import Labels, Screen
-from safe_shield.twin.estimate import Estimate, Trust
+from safe_shield.map.screen import Labels
+from safe_shield.settings import Settings
+from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.experience import Counts, Experience
 from safe_shield.twin.margin import Recovery
 from safe_shield.twin.memory import Window
 from safe_shield.twin.model import LEAD, MAX_DELAY, Model
+from safe_shield.twin.trust import Trust
 
 _PER_ENTRY = ("error", "scale")
 _IN_PAIRS = ("tolerance", "familiar")
@@ -97,8 +99,9 @@ def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
     arrays |= pack_paths("twin.habits", twin.habits, twin.habits[0].shape[1] if twin.habits else 0)
     arrays["twin.starts"] = np.reshape(twin.starts, (-1, size))
     arrays["twin.held_out"] = np.array([window.held_out for window in twin.windows], bool)
-    results = [each[1:] for each in twin.experience.recoveries]  # An untested one's shortfall is NaN.
+    results = [each[1:4] for each in twin.experience.recoveries]  # An untested one's shortfall is NaN.
     arrays["recoveries.results"] = np.array(results, float).reshape(-1, 3)
+    arrays["recoveries.stale"] = np.array([each.stale for each in twin.experience.recoveries], bool)
     for name, lead_ups in zip(_LEAD_UPS, shield.adaptation.lead_ups, strict=True):
         arrays |= pack_paths(name, lead_ups, size)
     if revised is not None:
@@ -107,10 +110,16 @@ def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
             arrays |= network_arrays("fitted.network", fitted.mapping)
     for name in _VISITED:
         arrays |= pack_paths(name, getattr(learner, name), size)
-    labels, screen = learner.labels, learner.labels.screen
-    arrays |= {"labels.rows": labels.rows} | (network_arrays("screen", screen.mapping) if screen else {})
+    labels = learner.labels
+    arrays |= {"labels.rows": labels.rows, "labels.peaks": labels.peaks}
+    if labels.network is not None:
+        arrays |= network_arrays("screen", labels.network)
     return {
-        "labels": {"batches": labels.batches, "fresh": labels.fresh, "level": screen and screen.level},
+        "labels": {
+            "spent": labels.spent,
+            "trained_at": labels.trained_at,
+            "network": labels.network is not None,
+        },
         "counts": vars(twin.counts),
         "handovers": learner.handovers,
         "status": twin.status,
@@ -135,12 +144,24 @@ def _read_experience(counts: dict[str, int], arrays: Arrays, estimate: Estimate 
         Counts(**counts),
         [window._replace(held_out=held) for window, held in zip(windows, held_out, strict=True)],
         [
-            Recovery(steps, bool(recovered), int(number), None if np.isnan(shortfall) else shortfall)
-            for steps, (recovered, number, shortfall) in zip(recoveries, results, strict=True)
+            Recovery(
+                steps, bool(recovered), int(number), None if np.isnan(shortfall) else shortfall, stale
+            )
+            for steps, (recovered, number, shortfall), stale in zip(
+                recoveries, results, arrays["recoveries.stale"].tolist(), strict=True
+            )
         ],
         [*arrays["twin.starts"]],
         unpack_paths("twin.habits", arrays, width),
     )
+
+
+def _read_labels(saved: dict[str, Any], arrays: Arrays, settings: Settings) -> Labels:
+    if len(rows := arrays["labels.rows"]):
+        shaped(arrays, "labels.rows", len(rows), arrays["probes.features"].shape[1] + 1)
+    peaks = shaped(arrays, "labels.peaks", len(arrays["labels.peaks"]), 2)
+    network = read_network("screen", arrays, settings, 0) if saved["network"] else None
+    return Labels((), peaks, network, saved["spent"], saved["trained_at"]).taught(rows)
 
 
 def restore_twin(shield: Any, saved: dict[str, Any] | None, arrays: Arrays) -> None:
@@ -158,12 +179,8 @@ def restore_twin(shield: Any, saved: dict[str, Any] | None, arrays: Arrays) -> N
     shield.learner.handovers = saved["handovers"]
     for name in _VISITED:
         getattr(shield.learner, name).extend(unpack_paths(name, arrays, size))
-    labels, rows, screen = saved["labels"], arrays["labels.rows"], None
-    if len(rows):
-        shaped(arrays, "labels.rows", len(rows), arrays["probes.features"].shape[1] + 2)
-    if labels["level"] is not None:
-        screen = Screen(read_network("screen", arrays, shield.settings, 0), labels["level"])
-    shield.learner.labels = Labels(rows, labels["batches"], labels["fresh"], screen)
+    shield.learner.labels = _read_labels(saved["labels"], arrays, shield.settings)
+    shield.learner.tested_on = twin.estimate
     if saved["revision"] and (basis := read_estimate("revised_for", saved["basis"], arrays)):
         deciding, record = shield.fitted, Revision(**saved["revision"])
         shield.fitted = _fitted_map(shield, Stakes(**saved["fitted"]["stakes"]), arrays)

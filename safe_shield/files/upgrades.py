@@ -14,9 +14,9 @@ from safe_shield.files import container
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.map.thresholds import strictest_threshold
 from safe_shield.twin.assessment import GROSS_CHANGE, LEAST_CHANGE
-from safe_shield.twin.estimate import Trust
 from safe_shield.twin.experience import Counts
 from safe_shield.twin.model import LEAD
+from safe_shield.twin.trust import Trust
 
 MISFITS = (KeyError, IndexError, TypeError, ValueError)
 _LEAD_OF_VERSION_2 = 12
@@ -79,8 +79,9 @@ def _upgrade_twin(description: Description, arrays: Arrays) -> None:
     saved = description["twin"]
     if "counts" not in saved:
         _upgrade_twin_of_version_2(saved, arrays)
-    saved.setdefault("labels", {"batches": 0, "fresh": 0, "level": None})  # Before version 4.
-    arrays.setdefault("labels.rows", np.empty(0, np.float32))
+    if "labels.peaks" not in arrays:
+        _upgrade_labels(saved, arrays)
+    arrays.setdefault("recoveries.stale", np.zeros(len(arrays["recoveries.results"]), bool))
     if "openings.rows" not in arrays:  # Before version 5.
         arrays |= pack_paths("openings", [], 0) | pack_paths("sequels", [], 0)
     for estimate in filter(None, (saved["estimate"], saved["basis"])):
@@ -90,12 +91,24 @@ def _upgrade_twin(description: Description, arrays: Arrays) -> None:
             estimate["rollout_steps"] = estimate["rollout_seconds"] / estimate["step_seconds"]
     if not (revision := saved["revision"]):
         return
+    revision.pop("gate", None)  # Before version 7 the map settled some of the look-ahead's cases.
     if saved.get("wary"):  # Version 2 kept a revised map after an alarm, under a higher p_t.
         table, threshold = arrays["beliefs.fused"][:, 0], revision["threshold"]
         raised = min((threshold + table.max()) / 2, strictest_threshold(table))
         revision["threshold"] = max(float(raised), threshold)
     if "crash_watch" not in description and not _has_reserve(description):
         revision["resume_threshold"] = 0.0  # Before version 7, a revision's held only beside the fit's.
+
+
+def _upgrade_labels(saved: Description, arrays: Arrays) -> None:
+    """Before version 4 there were none. Before 7 a screen's level was for another rule."""
+    rows, level = (
+        arrays.get("labels.rows", np.empty(0, np.float32)),
+        saved.get("labels", {}).get("level"),
+    )
+    arrays["labels.rows"] = rows[:, :-1] if len(rows) else np.empty(0, np.float32)  # Less a mark.
+    arrays["labels.peaks"] = np.empty((0, 2))
+    saved["labels"] = {"spent": 0.0, "trained_at": 0.0, "network": level is not None}
 
 
 def _has_reserve(description: Description) -> bool:
@@ -145,7 +158,7 @@ def _upgrade_twin_of_version_2(saved: Description, arrays: Arrays) -> None:
     arrays["recoveries.results"] = np.empty((0, 3))
     counts = {
         field.name: tally.get(field.name, tally["windows"]) for field in dataclasses.fields(Counts)
-    }
+    } | {"alarmed_at": None}
     current, basis = estimate("twin", saved["findings"]), estimate("revised_for", saved["revised_for"])
     news = {"counts": counts, "handovers": tally["handovers"], "estimate": current, "basis": basis}
     saved |= news

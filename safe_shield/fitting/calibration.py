@@ -14,9 +14,10 @@ from safe_shield.map.thresholds import (
     with_reserve,
 )
 from safe_shield.settings import USUAL_CRASH_RATE, ThresholdSettings
-from safe_shield.simulation.episodes import NEVER, Episodes
+from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.rollout import NEVER
 
 # With too few episodes to bound the rate by `LOOSE_BOUND`, this much more freedom is given up.
 _PRICE_OF_DOUBT = 0.1

@@ -12,9 +12,10 @@ from safe_shield.policies.policy import Policy
 from safe_shield.settings import DataSettings
 from safe_shield.simulation.agent_runs import explore_task
 from safe_shield.simulation.checks import checked_samples
-from safe_shield.simulation.episodes import NEVER, Episodes, explore, explore_resumed, relabelled
+from safe_shield.simulation.episodes import Episodes, explore, explore_resumed, relabelled
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.rollout import NEVER
 
 MIN_EPISODES = 100
 USEFUL_EPISODES = 450  # Fewer cannot bound the crash rate by 2%, and leave little freedom.

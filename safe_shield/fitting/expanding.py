@@ -25,8 +25,9 @@ from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES
-from safe_shield.simulation.episodes import NEVER, Episodes
+from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.plants import Plants, variants_of
+from safe_shield.simulation.rollout import NEVER
 from safe_shield.system import System
 from safe_shield.twin.model import difference
 

@@ -13,6 +13,7 @@ from safe_shield.map.grid import Grid, look_up
 from safe_shield.map.mapping import Mapping, NetworkMapping
 from safe_shield.map.prior import prior_from_labels
 from safe_shield.map.safety_map import Landmarks
+from safe_shield.map.screen import Rollout, rows_along, rows_of, some_rows
 from safe_shield.map.thresholds import merit
 from safe_shield.protocols import Recoveries
 from safe_shield.settings import Settings, ThresholdSettings
@@ -21,6 +22,7 @@ from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED, TIMEOUT
 from safe_shield.system import System
 
+_LESSONS = 4000  # Of each kind.
 _AMPLE_EPISODES = 7000  # A network cannot learn so many by heart.
 _FEW_EPISODES = 1000  # With more, the states of recoveries only distract it from those of agents.
 
@@ -42,9 +44,41 @@ class CountedMap(NamedTuple):
         return self.look_up(self.grid.locate(self.mapping(system, states)))
 
 
+class Flown(NamedTuple):
+    """The rows of the training data that are landmarks, and the recoveries from them."""
+
+    rows: np.ndarray
+    recoveries: Recoveries
+
+    def lessons(self, system: System, data: TrainingData, rng: np.random.Generator) -> np.ndarray:
+        """Return the rows that the screen begins with: along these recoveries, and of the episodes."""
+        outcomes, _, paths = self.recoveries
+        rollouts = [Rollout(*each) for each in zip(paths, (outcomes == RECOVERED).tolist(), strict=True)]
+        chosen = rng.permutation(len(data.states))[:_LESSONS]
+        parts = (
+            rows_along(system, rollouts),
+            rows_of(system, data.states[chosen], data.labels(0)[chosen]),
+        )
+        return np.vstack([some_rows(part, _LESSONS, rng) for part in parts])
+
+
+def fly_landmarks(
+    plants: Plants, data: TrainingData, settings: Settings, rng: np.random.Generator
+) -> Flown:
+    """Run the backup from about as many safe states as unsafe ones."""
+    safe = data.labels(0)
+    # Each landmark costs a recovery, which a slow simulator must be able to afford.
+    affordable = len(safe) if settings.data.source == "samples" else max(len(safe) // 20, 150)
+    size = min(settings.embedding.landmarks, affordable, int((~data.final).sum()))
+    balance = np.where(safe, 1 / safe.sum(), 1 / max((~safe & ~data.final).sum(), 1)) * ~data.final
+    rows = np.sort(rng.choice(len(safe), size, replace=False, p=balance / balance.sum()))
+    return Flown(rows, plants.recover(data.places[rows], data.plants[rows], record=True))
+
+
 def learn_mappings(
     plants: Plants,
     data: TrainingData,
+    flown: Flown,
     settings: Settings,
     count: int,
     distance: Distance | None,
@@ -56,14 +90,7 @@ def learn_mappings(
     from safe_shield.fitting.embedding import embed
     from safe_shield.fitting.network import Examples, train_mapping
 
-    safe = data.labels(0)
-    progress("Embedding", 0.0)
-    # Each landmark costs a recovery, which a slow simulator must be able to afford.
-    affordable = len(safe) if settings.data.source == "samples" else max(len(safe) // 20, 150)
-    size = min(settings.embedding.landmarks, affordable, int((~data.final).sum()))
-    balance = np.where(safe, 1 / safe.sum(), 1 / max((~safe & ~data.final).sum(), 1)) * ~data.final
-    rows = np.sort(rng.choice(len(safe), size, replace=False, p=balance / balance.sum()))
-    recoveries = plants.recover(data.places[rows], data.plants[rows], record=True)
+    rows, recoveries = flown
     recovered = recoveries.outcomes == RECOVERED
     embedding = embed(
         plants.system,

@@ -1,6 +1,7 @@
 """Whole simulated episodes under the fitted map, in which the agent goes on after each recovery."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -14,10 +15,11 @@ from safe_shield.core.rules import scorer
 from safe_shield.intervals import trials_needed, upper_bound
 from safe_shield.map.grid import Grid
 from safe_shield.map.mapping import Mapping
-from safe_shield.map.thresholds import towards_rest
+from safe_shield.map.thresholds import tightened
 from safe_shield.simulation.explorer import draw_actions, extreme_actions, uniform_actions
 from safe_shield.simulation.plants import Plants, Session
 from safe_shield.simulation.recovery import RECOVERED, Recovery, run_backup
+from safe_shield.simulation.rollout import move
 from safe_shield.simulation.simulator import stepped_simulator
 from safe_shield.system import System
 
@@ -65,7 +67,9 @@ class _Flights:
             if outcome != RECOVERED or self._is_open(path[-1]):
                 system.set_state(stepped.env.unwrapped, path[-1].copy())  # type: ignore[misc]
                 return Recovery(outcome, path, False)
-        recovery = run_backup(stepped.view, state, may_release=self._is_open)
+        recovery = run_backup(
+            system, functools.partial(move, stepped.view), state, may_release=self._is_open
+        )
         self.used += len(recovery.trajectory)
         return recovery
 
@@ -134,14 +138,19 @@ def calibrate_resumed(plants: Plants, rule: Rule, horizon: int, steps: float, ep
         bound = upper_bound(crashes, len(rows))
         return Resumed(len(rows), int(rows[0, 3]), handovers, crashes, cut_short, bound, rule.threshold)
 
-    first = measure(rule)
-    if first.crashes <= _TOLERATED * first.episodes and first.episodes >= trials_needed(_PROMISED):
+    # Too few episodes could not show that the usual threshold will do, so they are not run under it.
+    first = measure(rule) if episodes >= trials_needed(_PROMISED) else None
+    if (
+        first
+        and first.crashes <= _TOLERATED * first.episodes
+        and first.episodes >= trials_needed(_PROMISED)
+    ):
         # These episodes bound the rate, but a plant that differs still needs a reserve.
         ((_, at_rest),) = plants.run(_tighten, [(0, rule, horizon, steps, 20)], serial=True)
-        threshold = towards_rest(rule.threshold, np.array(at_rest), 0.5)
-    else:  # They crash, or are too few to show that they do not.
+        threshold = tightened(rule.threshold, np.array(at_rest), 0.5)
+    else:
         needed, resting = zip(*run(_tighten, rule), strict=True)
-        threshold = towards_rest(max(needed), np.concatenate(resting))
-    return (
-        measure(dataclasses.replace(rule, threshold=threshold)) if threshold > rule.threshold else first
-    )
+        threshold = tightened(max(needed), np.concatenate(resting))
+    if first and threshold <= rule.threshold:
+        return first
+    return measure(dataclasses.replace(rule, threshold=max(threshold, rule.threshold)))

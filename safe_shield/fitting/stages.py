@@ -11,7 +11,7 @@ from safe_shield.core.report import Report
 from safe_shield.errors import BadSystemError, warn
 from safe_shield.fitting.calibration import calibrate
 from safe_shield.fitting.data import Explorations, Focus, TrainingData
-from safe_shield.fitting.maps import CountedMap, best_map, counted_maps, learn_mappings
+from safe_shield.fitting.maps import CountedMap, best_map, counted_maps, fly_landmarks, learn_mappings
 from safe_shield.fitting.neighbours import Distance
 from safe_shield.fitting.progress import Progress
 from safe_shield.fitting.resuming import Rule, calibrate_resumed
@@ -37,7 +37,12 @@ _RESUMED_STEPS, _RESUMED_EPISODES = 0.2, 0.04
 
 
 class Fitted(NamedTuple):
-    """A map, its p_t and its record, a few states by which to recognise the system, and the agent's."""
+    """A map, with its p_t and its record.
+
+    Attributes:
+        probes: A few states by which to recognise the system.
+        lessons: The labelled rows that the screen begins with.
+    """
 
     mapping: Mapping
     beliefs: BeliefMap
@@ -46,6 +51,7 @@ class Fitted(NamedTuple):
     report: Report | None
     landmarks: Landmarks | None
     agent_runs: Episodes | None = None
+    lessons: np.ndarray | None = None
 
     def safety(self, system: System, states: np.ndarray) -> np.ndarray:
         """Γ_d of (n, state size) states."""
@@ -98,11 +104,16 @@ class Fit:
             episodes = min(episodes, most_episodes)
         data = self.simulate(episodes)
         mappings: list[tuple[Mapping, Any]]
+        lessons = None
         if own_mapping is None:
             count = self.settings.network.candidates if calibrated else 1
+            self.progress("Embedding", 0.0)
+            flown = fly_landmarks(self.plants, data, self.settings, self.rng)
+            if exploring:
+                lessons = flown.lessons(self.system, data, np.random.default_rng(self.seed))
             mappings = [
                 *learn_mappings(
-                    self.plants, data, self.settings, count, distance, self.rng, self.progress
+                    self.plants, data, flown, self.settings, count, distance, self.rng, self.progress
                 )
             ]
         else:
@@ -150,7 +161,9 @@ class Fit:
             self.progress("Checking the task", 1.0)
         dsaf = BeliefMap.start(grid, settings.feedback, stakes, prior, support, training)
         probes = data.states[np.linspace(0, len(data.states) - 1, 8).astype(int)]
-        return Fitted(mapping, dsaf, threshold, probes, report, landmarks, self.explorations.agent_runs)
+        return Fitted(
+            mapping, dsaf, threshold, probes, report, landmarks, self.explorations.agent_runs, lessons
+        )
 
     def count_episodes(self) -> int:
         """Return how many episodes to simulate in all."""

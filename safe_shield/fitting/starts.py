@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from safe_shield.simulation.episodes import NEVER, Episodes
+from safe_shield.simulation.episodes import Episodes
+from safe_shield.simulation.rollout import NEVER
 
 _KEPT_PER_ROUND, _MOST_NUMBERS = 20_000, 2_000_000  # States, and the entries of all of them.
 _COMFORT = 4  # A remembered state has more steps than this left before its episode is lost.

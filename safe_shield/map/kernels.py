@@ -109,6 +109,15 @@ def _cell(features: np.ndarray, network: np.ndarray, cells: int, extent: float) 
 
 
 @compiled()
+def first_axis(features: np.ndarray, network: np.ndarray) -> float:
+    """Return the first coordinate of one row's point, or minus infinity if it has none."""
+    if len(features) != network[_HEADER]:
+        raise ValueError("the feature map returned another number of features than in the fit")
+    point = np.empty(3 * int(network[2]), np.float32)
+    return float(point[0]) if _project(features, network, point) else -np.inf
+
+
+@compiled()
 def _never(state: np.ndarray) -> bool:
     return False
 

@@ -34,14 +34,12 @@ class Levels(NamedTuple):
         threshold: p_t.
         step_threshold: The p_t for a state that is predicted one step ahead.
         resume_threshold: The p_t for the rest of an episode once there has been a recovery, if higher.
-        gate: The look-ahead leaves a step to the map if Γ_d stays above this.
         overruled: Whether the look-ahead must keep to open states, since the plant keeps crashing.
     """
 
     threshold: float
     step_threshold: float
     resume_threshold: float = 0.0
-    gate: float = np.inf
     overruled: bool = False
 
     def under(self, given: Given) -> "Levels":
@@ -52,7 +50,6 @@ class Levels(NamedTuple):
             threshold=threshold,
             step_threshold=max(share * self.step_threshold, given.threshold),
             resume_threshold=max(share * self.resume_threshold, threshold),
-            gate=max(self.gate, threshold),
         )
 
 

@@ -1,4 +1,4 @@
-"""The map's scale of safety, trained further on the look-ahead's own rollouts, to cut those short.
+"""The screen: the map's scale of safety, trained further on rollouts, so that clear cases need none.
 
 It only spares the simulator's steps. The cells and p_t stay as they were calibrated.
 """
@@ -6,45 +6,58 @@ It only spares the simulator's steps. The cells and p_t stay as they were calibr
 import dataclasses
 import math
 from collections.abc import Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
 from safe_shield.errors import is_finite
+from safe_shield.map.kernels import first_axis
 from safe_shield.map.mapping import LOG_ODDS_SCALE, NetworkMapping
 from safe_shield.map.tuning import tuned
 from safe_shield.system import System
 
-_KEPT = (20_000, 45_000)  # States of failed rollouts, and of others: the latest.
-_FEWEST_FAILURES = 12  # Held-out ones, which set the level.
-# A clear state has at least these odds of a recovery, by the screen's own account, and looks safer than
-# all but this share of the held-out failures. A rescue that fails late can pass for 50 to 1 at first.
-_ODDS, _PASSING = 100, 0.1
-# States in a row that must be clear. The screen errs most on the agent's own states, which are ever new,
-# and a few steps of the backup's bring a failure to light.
-CLEAR_STEPS = 8
-_TRAINING_STEPS = 1500  # With more, it grows sure of states that it has never seen.
-_ENOUGH_FRESH = 5000  # Rows.
-_SAMPLED = (32, 8)  # States kept of a failed rescue, since those are rare, and of another.
+# Where along a rescue its states are learned from: more of a failed one, since those are rare.
+_SAMPLED = [np.linspace(0, 1, count, endpoint=False) ** 1.5 for count in (32, 8)]
+_KEPT = (20_000, 45_000)  # Rows of each kind: the latest.
+_USUAL_WIDTH = 32  # Of wider rows, fewer are kept.
+_PEAKS = (12, 400)  # The fewest failures on which a level can rest, and the most that it does.
+_TAIL = (
+    0.1,
+    3,
+)  # The share of those, the safest looking, from which it is extrapolated, and the fewest.
+_LEAST_LEVEL = (
+    math.log(50) / LOG_ODDS_SCALE
+)  # A clear state has such odds, by the network's own account.
+_TRAINING_STEPS = (1000, 4000)  # With more, it grows sure of states that it has never seen.
+# It is trained again once rollouts have taken so many steps, and this share of all their steps so far.
+_RETRAINING = (20_000, 0.25)
 
 
 class Rollout(NamedTuple):
     """(n, state size) states of a rescue. The backup recovers from all of them, or from none.
 
     Attributes:
+        cost: In steps of an env.
         real: Whether the plant itself went through them.
     """
 
     states: np.ndarray
     recovered: bool
+    cost: float = 0.0
     real: bool = False
 
-    @classmethod
-    def of(cls, path: np.ndarray, recovered: bool, *, real: bool = False) -> "Rollout":
-        """Keep a few states of a path: its first, and more of the early ones than of the late."""
-        shares = np.linspace(0, 1, _SAMPLED[recovered], endpoint=False) ** 1.5
-        return cls(path[(len(path) * shares).astype(int)], recovered, real)
+    def sample(self) -> np.ndarray:
+        """Return a few of its states: the first, and more of the early ones than of the late."""
+        shares = _SAMPLED[self.recovered]
+        if len(self.states) == len(shares):
+            return self.states
+        return self.states[(len(self.states) * shares).astype(int)]
+
+    def thinned(self) -> "Rollout":
+        """Return it with only the states that count. Of a failure all do, since any could look clear."""
+        return Rollout(self.sample(), True, self.cost) if self.recovered else self
 
 
 class Screen(NamedTuple):
@@ -57,90 +70,133 @@ class Screen(NamedTuple):
         """Tell whether the backup clearly recovers from a state. An unknown one is not clear."""
         if not is_finite(state):
             return False
-        return bool(self.mapping(system, state[None])[0, 0] > self.level)
+        seen = state if system.features is None else np.asarray(system.features(state), np.float64, "C")
+        return first_axis(seen, self.mapping.packed) > self.level
 
 
-class Streak:
-    """Follows one rollout, state by state, and tells when the rest of it is beyond doubt."""
+def screened_steps(system: System) -> int:
+    """Return the step of a rollout up to which a screen may end it. A later one may yet time out."""
+    return system.recovery_limit // 2
 
-    def __init__(self, screen: Screen, system: System) -> None:
-        self._screen, self._system, self._steps, self._clear = screen, system, 0, 0
 
-    def __call__(self, state: np.ndarray) -> bool:
-        self._steps += 1
-        in_time = 2 * self._steps <= self._system.recovery_limit  # A later one may yet time out.
-        self._clear = self._clear + 1 if in_time and self._screen.clears(self._system, state) else 0
-        return self.complete
+def rows_of(system: System, states: np.ndarray, safe: np.ndarray) -> np.ndarray:
+    """Return the features of those states that have any, each row followed by its label."""
+    finite = np.isfinite(states).all(axis=1)
+    rows = np.column_stack([system.features_of(states[finite]), safe[finite]]).astype(np.float32)
+    return rows[np.isfinite(rows).all(axis=1)]
 
-    @property
-    def complete(self) -> bool:
-        return self._clear >= CLEAR_STEPS
+
+def rows_along(system: System, rollouts: Sequence[Rollout]) -> np.ndarray:
+    """Return `rows_of` a few states of each rollout."""
+    parts = [each.sample() for each in rollouts]
+    safe = np.repeat([each.recovered for each in rollouts], [*map(len, parts)])
+    return rows_of(system, np.concatenate(parts), safe)
+
+
+def some_rows(rows: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+    """Return up to `count` of the rows, and fewer if they are wide."""
+    return rng.permutation(rows)[: _afforded(count, rows)]
+
+
+def _afforded(count: int, rows: np.ndarray) -> int:
+    return count * _USUAL_WIDTH // max(rows.shape[1], _USUAL_WIDTH)
 
 
 def _unfamiliar(features: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Return blurred copies of the rows, less those that lie as near to the others as real ones do."""
+    """Return blurred copies of some rows, less those that lie as near to the others as real ones do."""
     spread = np.maximum(features.std(axis=0), 1e-9)
-    some, others = np.array_split(rng.permutation(features)[:3000] / spread, 2)
-    tree, blurred = KDTree(some), features / spread + rng.standard_normal(features.shape)
+    scaled = rng.permutation(features)[:15_000] / spread
+    some, others = np.array_split(scaled[:3000], 2)
+    tree, blurred = KDTree(some), scaled + rng.standard_normal(scaled.shape)
     near = np.quantile(tree.query(others)[0], 0.9)
     return spread * blurred[np.isinf(tree.query(blurred, distance_upper_bound=near)[0])]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Labels:
-    """What the rollouts on one twin, with one backup, have found.
+    """What rollouts have found, from the fit on, and what a network has made of that.
 
     Attributes:
-        rows: Features, then whether the backup recovered, then whether the row is held out.
-        batches, fresh: The episodes, or pieces of them, that they came in; and the rows since training.
+        parts: Of the `rows`.
+        peaks: (n, 2) for each recent failure on the present twin: how safe its safest state looked to
+            the network of the time, which had not seen it, and whether it was a real one.
+        spent, trained_at: What the rollouts have cost, now and at the last training.
     """
 
-    rows: np.ndarray
-    batches: int = 0
-    fresh: int = 0
-    screen: Screen | None = None
+    parts: tuple[np.ndarray, ...] = ()
+    peaks: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 2)))
+    network: NetworkMapping | None = None
+    spent: float = 0.0
+    trained_at: float = 0.0
+
+    def screen(self, certainty: float) -> Screen | None:
+        """Return the screen that should stop this share of the failures, if enough have been seen."""
+        if self.network is None or len(self.peaks) < _PEAKS[0] or certainty == 1:
+            return None
+        peaks, real = self.peaks[:, 0], self.peaks[:, 1] > 0
+        # Far fewer failures have been seen than it must stop, so their tail is taken as exponential.
+        base, *tail = np.sort(peaks)[-max(int(_TAIL[0] * len(peaks)), _TAIL[1]) - 1 :]
+        width = (np.mean(tail) - base) * (1 + 1 / math.sqrt(len(tail)))  # With its standard error.
+        level = base + width * math.log(len(tail) / len(peaks) / (1 - certainty))
+        return Screen(self.network, float(max(level, _LEAST_LEVEL, peaks[real].max(initial=0))))
+
+    @cached_property
+    def rows(self) -> np.ndarray:
+        """The latest of each kind, as `rows_of` returns them."""
+        if not self.parts:
+            return np.empty(0, np.float32)
+        rows = np.concatenate(self.parts)
+        kinds = [np.flatnonzero(rows[:, -1] == kind) for kind in (0, 1)]
+        kept = [each[-_afforded(most, rows) :] for each, most in zip(kinds, _KEPT, strict=True)]
+        return rows[np.sort(np.concatenate(kept))]
+
+    def taught(self, new: np.ndarray) -> "Labels":
+        """Add rows. Now and then the parts are joined, and their oldest rows let go."""
+        parts = (self.rows,) if len(self.parts) > 100 else self.parts
+        return dataclasses.replace(self, parts=(*parts, new)) if len(new) else self
 
     def plus(self, system: System, rollouts: Sequence[Rollout]) -> "Labels":
-        """Add a batch. Every fifth is held out, with only its first states, the hardest to judge."""
-        held_out = self.batches % 5 == 4
-        parts = [each.states[: 1 if held_out else None] for each in rollouts]
-        marks = np.repeat([(each.recovered, held_out) for each in rollouts], [*map(len, parts)], axis=0)
-        states = np.concatenate(parts)
-        finite = np.isfinite(states).all(axis=1)
-        new = np.column_stack([system.features_of(states[finite]), marks[finite]])
-        new = new[np.isfinite(new).all(axis=1)].astype(np.float32)
-        rows = np.concatenate([self.rows.reshape(-1, new.shape[1]), new])
-        if any(each.real and not each.recovered for each in rollouts):
-            # Rollouts that it ends teach it nothing, so it must stand aside to learn what it missed.
-            return Labels(rows, self.batches + 1)
-        return Labels(rows, self.batches + 1, self.fresh + len(new), self.screen)
+        """Test the network on the failures among some rollouts, and then add the rows of all."""
+        peaks = [self.peaks]
+        for each in rollouts:
+            if self.network is not None and not each.recovered:
+                path = each.states[: screened_steps(system) + 1]
+                looks = self.network(system, path[np.isfinite(path).all(axis=1)])[:, 0]
+                peaks.append(np.array([[np.nanmax(looks, initial=-_LEAST_LEVEL), each.real]]))
+        return dataclasses.replace(
+            self.taught(rows_along(system, rollouts)),
+            peaks=np.concatenate(peaks)[-_PEAKS[1] :],
+            spent=self.spent + sum(each.cost for each in rollouts),
+        )
+
+    @property
+    def is_stale(self) -> bool:
+        """Whether a training is due. It is so seldom that it takes a small share of the time."""
+        fewest, share = _RETRAINING
+        return self.network is None or self.spent - self.trained_at > max(fewest, share * self.spent)
+
+    def trained(self, mapping: NetworkMapping, seed: int) -> "Labels":
+        """Return the labels with a network that begins as `mapping`, and has learned from them."""
+        if not self.parts:
+            return self
+        features, safe = self.rows[:, :-1].astype(np.float64), self.rows[:, -1]
+        low, high = mapping.scaling[:2]
+        if (known := ((features >= low) & (features <= high)).all(axis=1)).sum() < 2:
+            return self
+        rng = np.random.default_rng((seed, int(self.spent)))
+        # A network is surest where it has seen least, unless it is taught even odds there.
+        doubts = _unfamiliar(features[known], rng)
+        odds = np.append(safe[known], np.full(len(doubts), 0.5))
+        inputs = np.vstack([features[known], doubts])
+        steps = int(np.clip((self.spent - self.trained_at) / 20, *_TRAINING_STEPS))
+        layers = tuned(mapping, inputs, odds, steps, rng, anchored=False).layers
+        network = NetworkMapping(layers, mapping.scaling, 0.0)
+        return dataclasses.replace(self, network=network, trained_at=self.spent)
+
+    def untested(self) -> "Labels":
+        """Return the labels for another plant. They still teach, but its own failures set the level."""
+        return Labels(self.parts, network=self.network)
 
     def for_another_backup(self) -> "Labels":
-        """Keep only the failures, which can at worst make a screen doubt too much.
-
-        An agent that has learned to stay safe supplies no new ones, and would never get a screen again.
-        """
-        return Labels(self.rows[self.rows[:, -2] == 0] if len(self.rows) else self.rows, self.batches)
-
-    def learned(self, mapping: NetworkMapping, seed: int) -> "Labels":
-        """Return the labels with a new screen, if enough are fresh and enough are failures."""
-        if self.fresh < min(len(self.rows) / 4, _ENOUGH_FRESH) or not len(self.rows):
-            return self
-        kinds = [np.flatnonzero(self.rows[:, -2] == kind)[-most:] for kind, most in enumerate(_KEPT)]
-        rows = self.rows[np.sort(np.concatenate(kinds))]
-        features, safe, held_out = rows[:, :-2].astype(np.float64), rows[:, -2], rows[:, -1] > 0
-        low, high = mapping.scaling[:2]
-        known = ((features >= low) & (features <= high)).all(axis=1)
-        tests, taught = known & held_out & (safe == 0), known & ~held_out
-        if tests.sum() < _FEWEST_FAILURES or not taught.any():
-            return dataclasses.replace(self, rows=rows)
-        rng = np.random.default_rng((seed, self.batches))
-        # A network is surest where it has seen least, unless it is taught even odds there.
-        doubts = _unfamiliar(features[taught], rng)
-        odds = np.append(safe[taught], np.full(len(doubts), 0.5))
-        layers = tuned(mapping, np.vstack([features[taught], doubts]), odds, _TRAINING_STEPS, rng).layers
-        scale = NetworkMapping(layers, mapping.scaling, 0.0)
-        failures = scale.project(features[tests])[:, 0]
-        # The failures that it cleared are not among these, so by these the level would only sink.
-        level = max(float(np.quantile(failures, 1 - _PASSING)), math.log(_ODDS) / LOG_ODDS_SCALE)
-        return Labels(rows, self.batches, 0, Screen(scale, level))
+        """Keep only the failures, which can at worst make a screen doubt too much."""
+        return Labels().taught(self.rows[self.rows[:, -1] == 0]) if self.parts else Labels()

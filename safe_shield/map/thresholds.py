@@ -6,7 +6,8 @@ from collections.abc import Mapping
 import numpy as np
 
 from safe_shield.settings import USUAL_CRASH_RATE, ThresholdSettings
-from safe_shield.simulation.episodes import NEVER, Episodes
+from safe_shield.simulation.episodes import Episodes
+from safe_shield.simulation.rollout import NEVER
 
 _EDGE_RATE, _USUAL_TAIL = (
     0.02,
@@ -76,8 +77,11 @@ def strictest_threshold(table: np.ndarray) -> float:
     return float(table[table < table.max()].max(initial=0.0))
 
 
-def towards_rest(threshold: float, resting: np.ndarray, share: float = 0.8) -> float:
-    """Raise a p_t under which no crash was seen, `share` of the way to the Γ_d at rest."""
+def tightened(threshold: float, resting: np.ndarray, share: float = 0.8) -> float:
+    """Raise a p_t `share` of the way to the Γ_d of the states in which a plant starts or rests.
+
+    A map that closed those would never give control back, nor get the steps that could correct it.
+    """
     ceiling = float(np.quantile(resting, 0.25)) - 1e-6
     return min(threshold + share * (ceiling - threshold), ceiling)
 

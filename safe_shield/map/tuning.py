@@ -22,14 +22,14 @@ def activations(layers: Layers, inputs: np.ndarray) -> list[np.ndarray]:
 
 
 def gradients(
-    layers: Layers, inputs: np.ndarray, safe: np.ndarray, anchors: np.ndarray
+    layers: Layers, inputs: np.ndarray, safe: np.ndarray, anchors: np.ndarray | None
 ) -> list[np.ndarray]:
     """Differentiate the first output's cross-entropy, plus the others' squared gap from `anchors`.
 
     Returns each layer's gradients for its weights and its bias, in order.
     """
     values = activations(layers, inputs)
-    slope = _ANCHOR * (values[-1] - anchors)
+    slope = np.zeros_like(values[-1]) if anchors is None else _ANCHOR * (values[-1] - anchors)
     slope[:, 0] = (1 + np.tanh(LOG_ODDS_SCALE / 2 * values[-1][:, 0])) / 2 - safe
     slope, found = slope / len(inputs), list[np.ndarray]()
     for (weights, _), below in zip(layers[::-1], values[-2::-1], strict=True):
@@ -39,9 +39,19 @@ def gradients(
 
 
 def tuned(
-    mapping: NetworkMapping, features: np.ndarray, safe: np.ndarray, steps: int, rng: np.random.Generator
+    mapping: NetworkMapping,
+    features: np.ndarray,
+    safe: np.ndarray,
+    steps: int,
+    rng: np.random.Generator,
+    *,
+    anchored: bool = True,
 ) -> NetworkMapping:
-    """Return a mapping whose scale of safety fits (n,) labels between 0 and 1, after `steps` of Adam."""
+    """Return a mapping whose scale of safety fits (n,) labels between 0 and 1, after `steps` of Adam.
+
+    Args:
+        anchored: Whether the other axes must stay about as they are.
+    """
     low, high, mean, gain = mapping.scaling
     known = ((features >= low) & (features <= high)).all(axis=1)
     inputs, safe = ((features[known] - mean) * gain).astype(np.float32), safe[known].astype(np.float32)
@@ -60,7 +70,8 @@ def tuned(
         if len(hard):
             rows[:_HARD] = rng.choice(hard, _HARD)
         batch = inputs[rows]
-        slopes = gradients(layers, batch, safe[rows], activations(mapping.layers, batch)[-1])
+        anchors = activations(mapping.layers, batch)[-1] if anchored else None
+        slopes = gradients(layers, batch, safe[rows], anchors)
         rate = _LEARNING_RATE * min(step / _WARM_UP, 1) * (1 - step / steps)
         for part, slope, (first, second) in zip(parts, slopes, moments, strict=True):
             first += 0.1 * (slope - first)

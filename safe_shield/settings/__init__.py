@@ -97,7 +97,11 @@ def ignored_settings(
     rules = [
         (exploring, "source='samples'", ["states"]),
         (not (exploring or calibrated), "source='exploration'", ["episodes", "budget", "size"]),
-        (not exploring, "source='exploration'", ["resumed_starts", "twin", "revision_budget"]),
+        (
+            not exploring,
+            "source='exploration'",
+            ["resumed_starts", "twin", "revision_budget", "certainty"],
+        ),
         (not settings.learning.twin, "twin=True", ["revision_budget"]),
         (not data.spread_starts, "spread_starts=True", ["cross_starts"]),
         (not settings.revision.revise, "revise=True", [*vars(settings.revision)][1:]),

@@ -289,13 +289,17 @@ class TwinSettings:
         revision_budget: Seconds on one core that revising the prior on the twin may take. Fewer
             give a smaller revision, which grants fewer steps. A simulator too slow for it, or 0, leaves
             the prior as fitted. With None the fit's plan sets the size.
+        certainty: The share of the lost actions that the look-ahead's screen must stop. Each that it
+            misses can be a crash. A higher one takes more rollouts, and 1 flies every one to its end.
     """
 
     twin: bool = False
     revision_budget: float | None = None
+    certainty: float = 0.999
 
     def __post_init__(self) -> None:
         require_choice("twin", self.twin, (False, True))
+        require_number("certainty", self.certainty, 0.9, 1)
         if self.revision_budget is not None:
             require_number("revision_budget", self.revision_budget, 0)
 

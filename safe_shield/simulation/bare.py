@@ -7,6 +7,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.access import find_state, joint_state
+from safe_shield.compiling import compiled
 from safe_shield.engine import EngineState, is_mujoco, usual_state
 from safe_shield.system import System
 from safe_shield.taps import Step
@@ -26,12 +27,26 @@ def has_stock_step(plant: Any) -> bool:
     )
 
 
+@compiled()
+def _is_within(box: np.ndarray, qpos: np.ndarray, qvel: np.ndarray) -> bool:
+    for at in range(box.shape[1]):
+        value = qpos[at] if at < len(qpos) else qvel[at - len(qpos)]
+        if not box[0, at] <= value <= box[1, at]:
+            return False
+    return True
+
+
 class BareView(PlantView):
-    """A view whose steps have no observation, reward or `info`."""
+    """A view whose steps have no observation, reward or `info`.
+
+    These envs are healthy within a range of each entry, and slow to say so. So they are asked only
+    beyond the ranges of the states that they have called healthy.
+    """
 
     def __init__(self, system: System, plant: gym.Env) -> None:
         super().__init__(system, plant)
         self._joints_alone = len(system.read_state(plant)) == len(joint_state(plant))
+        self._healthy = np.repeat([[np.inf], [-np.inf]], len(joint_state(plant)), axis=1)
 
     def state(self) -> np.ndarray:
         data = self._core.data
@@ -40,7 +55,13 @@ class BareView(PlantView):
     def step(self, action: Any) -> Step:
         core = self._core
         core.do_simulation(within(self.limits, action), core.frame_skip)
-        return None, 0.0, not core.is_healthy, False, {}
+        qpos, qvel, box = core.data.qpos, core.data.qvel, self._healthy
+        if not _is_within(box, qpos, qvel):
+            if not core.is_healthy:
+                return None, 0.0, True, False, {}
+            joints = np.concatenate((qpos, qvel))
+            box[:] = np.minimum(box[0], joints), np.maximum(box[1], joints)
+        return None, 0.0, False, False, {}
 
 
 def _agrees(view: BareView) -> bool:

@@ -7,13 +7,11 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.protocols import Simulator
 from safe_shield.simulation.explorer import draw_actions, extreme_actions
 from safe_shield.simulation.plants import Session
 from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.rollout import NEVER, first_losses
 from safe_shield.simulation.simulator import places_along
-
-NEVER = np.iinfo(np.int32).max
 
 # States this far past the loss are kept as unsafe examples. Later ones teach little more.
 STEPS_PAST_LOSS = 6
@@ -115,22 +113,6 @@ class Episodes:
         return np.minimum(granted, possible), possible
 
 
-def _find_losses(
-    simulator: Simulator, runs: list[np.ndarray], crashed: np.ndarray
-) -> tuple[np.ndarray, int]:
-    """Bisect each run for a step that is lost while the one before it is not."""
-    last = np.array([len(run) - 1 for run in runs])
-    saved, lost, cost = np.full(len(runs), -1), np.where(crashed, last, last + 1), 0
-    probes = np.where(crashed, last // 2, last)  # One try settles a run that stayed safe.
-    while (open_runs := np.flatnonzero(lost - saved > 1)).size:
-        result = simulator.recover(np.array([runs[i][probes[i]] for i in open_runs]))
-        good = result.outcomes == RECOVERED
-        saved[open_runs[good]] = probes[open_runs[good]]
-        lost[open_runs[~good]] = probes[open_runs[~good]]
-        probes, cost = (saved + lost) // 2, cost + int(result.steps.sum()) + len(open_runs)
-    return np.where(lost > last, NEVER, lost), cost
-
-
 def explore_from(
     session: Session, plant: int, starts: Any, horizon: int, explorer: Any = draw_actions
 ) -> Episodes:
@@ -154,7 +136,16 @@ def labelled(
     session: Session, plant: int, runs: list[np.ndarray], places: list[np.ndarray], crashed: np.ndarray
 ) -> Episodes:
     """Find where each run is lost, and cut it off a little later."""
-    rng, (lost_at, cost) = session.rng, _find_losses(session.simulator, places, crashed)
+    rng, cost = session.rng, 0
+
+    def recovers(rows: np.ndarray, steps: np.ndarray) -> np.ndarray:
+        nonlocal cost
+        tried = np.array([places[row][step] for row, step in zip(rows, steps, strict=True)])
+        result = session.simulator.recover(tried)
+        cost += int(result.steps.sum()) + len(rows)
+        return result.outcomes == RECOVERED
+
+    lost_at = first_losses(recovers, [len(run) for run in runs], crashed)
     replayed = session.system.set_state is None
     cost += sum(map(len, runs)) * (4 if replayed else 1)  # Each probe replays about half a run.
     for index, (run, kept) in enumerate(zip(runs, lost_at + STEPS_PAST_LOSS, strict=True)):

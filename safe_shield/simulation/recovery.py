@@ -10,8 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_shield.errors import BadSystemError, is_finite
+from safe_shield.simulation.rollout import Stepper, rollout
 from safe_shield.system import System
-from safe_shield.view import PlantView, has_ended
 
 OUTCOMES = ("recovered", "crashed", "timeout")
 RECOVERED, CRASHED, TIMEOUT = range(3)
@@ -39,36 +39,11 @@ class Recovery(NamedTuple):
     ended: bool
 
 
-class Move(NamedTuple):
-    """The state that a step reached, whether that was a crash, and whether the env has ended."""
-
-    state: np.ndarray
-    crashed: bool
-    ended: bool
-
-
-def move(view: PlantView, action: Any, again: Callable[[], object] | None = None) -> Move:
-    """Take one step of a simulator's backup layer.
-
-    Args:
-        again: Puts the simulator back, after a reset, into the state before this step. An end that a
-            count of steps has brought about is then no end, and a recovery can outlast it.
-    """
-    result = view.step(action)
-    state = view.state()
-    crashed, ended = view.crashed(state, result), has_ended(result)
-    if again is None or not ended or crashed or view.finished(result):
-        return Move(state, crashed, ended)
-    again()
-    return move(view, action)
-
-
 class Attempt:
     """The rules of one recovery, with no plant in them: ask for an `action`, then report the state.
 
     Args:
         last_finite: What the controller is shown for as long as the state is not finite.
-        first: The action of the first step, if that is not the controller's.
 
     Attributes:
         states: From the hand-over on.
@@ -76,12 +51,10 @@ class Attempt:
         outcome: How the recovery stands. Once recovered it stays so, unless it crashes.
     """
 
-    def __init__(
-        self, system: System, state: np.ndarray, last_finite: np.ndarray | None = None, first: Any = None
-    ) -> None:
+    def __init__(self, system: System, state: np.ndarray, last_finite: np.ndarray | None = None) -> None:
         self.system, self.states, self.outcome, self.settled = system, [state], TIMEOUT, False
         self._shown = state if last_finite is None else last_finite
-        self._calm_steps, self._begun, self._first = 0, False, first
+        self._calm_steps, self._begun = 0, False
         self.show(state)
 
     @property
@@ -96,8 +69,6 @@ class Attempt:
 
     def action(self) -> Any:
         """Return the backup's action, or None if no state has been readable to steer by."""
-        if self._first is not None and len(self.states) == 1:
-            return self._first
         controller = self.system.controller
         if not self._begun and hasattr(controller, "reset"):
             controller.reset()
@@ -125,25 +96,31 @@ class Attempt:
 
 
 def run_backup(
-    view: PlantView,
+    system: System,
+    step: Stepper,
     state: np.ndarray,
+    steps: int | None = None,
     *,
-    enter: Callable[[np.ndarray], object] | None = None,
+    enough: Callable[[np.ndarray], bool] | None = None,
     may_release: Callable[[np.ndarray], bool] | None = None,
 ) -> Recovery:
     """Run the backup on a simulated plant, which is in `state`. An end with no crash is a success.
 
     Args:
-        enter: Resets the plant into a state, for `move`.
+        steps: The most that it gets, if fewer than `recovery_limit`.
+        enough: Is shown each state, and by returning true ends the run as a success.
         may_release: Keeps the backup in control, after it has recovered, until this holds too.
     """
-    attempt, ended = Attempt(view.system, state), False
-    again = (lambda: enter(attempt.states[-1])) if enter else None
-    while not attempt.out_of_time and (action := attempt.action()) is not None:
-        state, crashed, ended = move(view, action, again)
-        if ended and not crashed:
-            return Recovery(RECOVERED, np.array(attempt.states), True)
-        attempt.arrive(state, crashed)
-        if crashed or (attempt.settled and (may_release is None or may_release(state))):
-            break
-    return Recovery(attempt.outcome, np.array(attempt.states), ended)
+    if not is_finite(state):
+        return Recovery(CRASHED, state[None], False)
+    attempt = Attempt(system, state)
+
+    def is_over(state: np.ndarray) -> bool:
+        attempt.arrive(state, False, enough is not None and enough(state))
+        return attempt.settled and (may_release is None or may_release(state))
+
+    limit = min(steps or system.recovery_limit, system.recovery_limit)
+    states, crashed, ended = rollout(step, state, lambda _: attempt.action(), limit, is_over)
+    if ended:
+        return Recovery(RECOVERED, np.array(states[:-1]), True)
+    return Recovery(CRASHED if crashed else attempt.outcome, np.array(states), False)

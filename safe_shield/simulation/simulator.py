@@ -13,6 +13,7 @@ from safe_shield.protocols import Recoveries, Simulator
 from safe_shield.simulation.bare import simulated_view
 from safe_shield.simulation.noise import seed_global
 from safe_shield.simulation.recovery import CRASHED, Attempt, run_backup
+from safe_shield.simulation.rollout import Move, move, rollout, script
 from safe_shield.system import System
 from safe_shield.taps import overheard
 from safe_shield.view import has_ended
@@ -23,14 +24,13 @@ class EnvSimulator:
 
     Attributes:
         blow_ups: Runs in which the simulator gave up or returned NaN, each of which was a crash.
-        renew: `enter`, if that takes any state.
     """
 
     def __init__(self, system: System, env: gym.Env) -> None:
         self.system, self.env, self.blow_ups = system, env, 0
         self.plant = find_layer(env, system.backup_layer)
         self.view = simulated_view(system, self.plant)
-        self.renew = self.enter if system.set_state else None
+        self._renew = self.enter if system.set_state else None
         self._over = False  # Whether the way to the last place has ended the env's episode.
 
     def enter(self, place: Any) -> np.ndarray:
@@ -39,17 +39,23 @@ class EnvSimulator:
         self.system.set_state(self.env.unwrapped, place.copy())  # type: ignore[misc]
         return place
 
+    def step(self, state: np.ndarray, action: Any) -> Move:
+        """Step the backup's layer."""
+        return move(self.view, state, action, self._renew)
+
+    def _step_as_agent(self, _: np.ndarray, action: Any) -> Move:
+        result = self.env.step(action)
+        state = self.view.state()
+        return Move(state, self.view.crashed(state, result) or not is_finite(state), has_ended(result))
+
     def explore(self, starts: np.ndarray, actions: Sequence[Any]) -> tuple[list[np.ndarray], np.ndarray]:
         runs, crashed, view = [], np.zeros(len(starts), dtype=bool), self.view
         for index, (start, sequence) in enumerate(zip(starts, actions, strict=True)):
-            states, counted = [self.enter(start)], view.blow_ups
+            state, counted = self.enter(start), view.blow_ups
             with overheard(self.plant) as steps:
-                for action in sequence:
-                    result = self.env.step(action)
-                    states.append(view.state())
-                    crashed[index] = view.crashed(states[-1], result) or not is_finite(states[-1])
-                    if crashed[index] or result[2] or result[3]:
-                        break
+                states, crashed[index], _ = rollout(
+                    self._step_as_agent, state, script(sequence), len(sequence)
+                )
             if steps and has_ended(steps[-1][1]) and not crashed[index]:
                 states.pop()  # Neither an agent nor the backup may act there.
             if view.blow_ups > counted:  # The engine has jumped to its own start, which is no result.
@@ -65,7 +71,7 @@ class EnvSimulator:
             state, counted = self.enter(place), view.blow_ups
             trajectory = state[None]
             if not (self._over or self.system.has_failed(state, False)):
-                outcomes[index], trajectory, _ = run_backup(view, state, enter=self.renew)
+                outcomes[index], trajectory, _ = run_backup(self.system, self.step, state)
             if view.blow_ups > counted or not is_finite(trajectory[-1]):
                 outcomes[index], trajectory, self.blow_ups = CRASHED, trajectory[:-1], self.blow_ups + 1
             steps[index] = len(trajectory) - 1

@@ -6,6 +6,7 @@ from safe_shield.core.rules import Rules
 from safe_shield.shield import Shield
 from safe_shield.supervision.monitor import Monitor
 from safe_shield.supervision.trail import Trail
+from safe_shield.twin.trust import Doubts, Trust
 
 
 class Lookout:
@@ -17,40 +18,40 @@ class Lookout:
     Attributes:
         offered: The shield's rules, as of the last `take`.
         rules, predictor: What this plant goes by.
-        doubted: The epoch of a twin that this plant has stopped matching.
+        doubts: This plant's own. A simulator's problem lasts for an episode.
     """
 
     def __init__(self, shield: Shield, driven: bool) -> None:
         self._shield, self._driven, self.monitor = shield, driven, Monitor(shield.state_size)
-        self.doubted = -1
+        self.doubts = Doubts()
         self.take(new_episode=True)
 
     def take(self, *, new_episode: bool = False) -> None:
         """Fetch the shield's rules. In a new episode, a simulator that has raised gets another try."""
         if new_episode:
-            self._failed = False
+            self.doubts.problem = ""
         self.offered = rules = self._shield.rules
-        doubted = self._failed or rules.epoch == self.doubted
+        doubted = self.doubts.trust(Trust.TRUSTED, rules.epoch) is not Trust.TRUSTED
         self.rules: Rules = rules.fallback if doubted and rules.fallback else rules
         twin = None if doubted else rules.predictor  # It may be unable to tell what an action does.
         self.predictor = twin if twin and (self._driven or not twin.translator.problem) else None
 
-    def do_without_twin(self) -> None:
+    def do_without_twin(self, cause: str) -> None:
         """Fall back for the rest of the episode, since the twin's simulator has raised."""
-        self._failed = True
+        self.doubts.problem = cause
         self.take()
 
     def check(self, trail: Trail, adapt: bool) -> Literal["alarm", "pardon", ""]:
         """Compare the last step with the twin's if that is due, and say how the rules have changed."""
         monitor, offered = self.monitor, self.offered
         if self.predictor and trail.age >= monitor.due and monitor.alarmed(self.predictor, trail):
-            self.doubted = self.rules.epoch
+            self.doubts.alarm = self.rules.epoch
             self.take()
             return "alarm"
         # With `adapt` the twin answers an alarm. Without, only the steps since can show it to be false.
-        unanswered = offered.epoch == self.doubted and not (adapt or self._failed)
+        unanswered = self.doubts.are_about(offered.epoch) and not (adapt or self.doubts.problem)
         if unanswered and offered.predictor and monitor.pardons(offered.predictor, trail):
-            self.doubted = -1
+            self.doubts.alarm = -1
             self.take()
             return "pardon"
         return ""

@@ -69,7 +69,8 @@ class Monitor:
             return False
         if expected is None:
             commands = np.array(trail.commands(predictor, lead + 1))
-            expected = predictor.fly(before, commands, 0, math.inf)[1][-1]  # Whatever the deadline.
+            with predictor.flights() as twin:  # Whatever the deadline.
+                expected = twin.predict(before, commands)[1][-1]
         run = _extend_runs(self._runs, np.array([before, real, expected]), estimate.limits)
         self.due = 0 if run or trail.age < lead + ALARM_STEPS else trail.age + _CHECK_EVERY
         self._matched *= run < ALARM_STEPS

@@ -3,39 +3,26 @@
 import math
 import time
 from collections import deque
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event
 from safe_shield.errors import BadSystemError, is_finite, require_choice, require_number, warn
 from safe_shield.map.dsaf import VOUCHED_STATES
 from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import OUTCOMES, RECOVERED, Attempt
-from safe_shield.supervision import safety_filter
 from safe_shield.supervision.control import Decision, Driver, Phase
+from safe_shield.supervision.look_ahead import LookAhead, Terms, Verdict
 from safe_shield.supervision.lookout import Lookout
+from safe_shield.supervision.messages import Messenger, checked_state, warn_of_resuming_frozen
 from safe_shield.supervision.monitor import ALARM_STEPS
-from safe_shield.supervision.rollouts import Rollouts
 from safe_shield.supervision.trail import Applied, Trail, kept
 from safe_shield.system import System
-from safe_shield.twin.predictor import Predictor
 from safe_shield.twin.twin import CHANGED
 from safe_shield.view import within
 
-_PATIENCE = 20  # Hand-overs in a row before a first step, or with no look-ahead, that earn a warning.
 _STRETCH = 100  # Steps after which the twin gets them, even in the middle of an episode.
-
-
-class _Plan(NamedTuple):
-    """The recovery for which the last action was permitted: whose backup, after what first action.
-
-    It stands after an alarm or a lost reading too, since the backup alone was seen to fail from there.
-    """
-
-    system: System
-    first: Any = None
 
 
 class Supervisor:
@@ -71,7 +58,7 @@ class Supervisor:
 
     _state: np.ndarray  # From the first `observe` on.
     _trail: Trail
-    _plan: _Plan | None
+    _vouched: System | None  # The one for whose backup the last action was permitted.
     _attempt: Attempt  # From the first hand-over on.
     _handover: Event
 
@@ -86,18 +73,14 @@ class Supervisor:
     ) -> None:
         require_choice("adapt", adapt, (False, True))
         self.adapt, self.deadline, self._look_ahead = adapt, deadline, False
-        self._driven, self._driver = driver is not None, driver or Driver(self._submit, True)
-        self.crash_count = self._stopped = self._blind = 0
-        self._rollouts = Rollouts()
+        self._driver, self._driven = driver, driver is not None
+        self._resumes = driver is None or driver.resumes
+        self.crash_count, self._ahead = 0, LookAhead()
         self._unfinished = False  # Whether the episode has steps, and has not been counted.
         self._until = math.inf  # When the decision under way is due.
         self.shield, self.look_ahead = shield, look_ahead
-        by_frozen_map = self._driver.resumes and not (adapt or look_ahead)
-        if by_frozen_map and shield.revision and shield.twin and not shield.twin.counts.resumes:
-            warn(
-                "the twin has revised this map for episodes that end at a hand-over, so the report "
-                "does not cover resuming. Let the shield adapt on resumed episodes before you freeze it"
-            )
+        if self._resumes and not (adapt or look_ahead):
+            warn_of_resuming_frozen(shield)
         self.reset()
 
     @property
@@ -112,17 +95,14 @@ class Supervisor:
         if self._look_ahead:
             shield.need_twin("look_ahead")
         resumed = shield.report and shield.report.resumed
-        if resumed and resumed.concern and self._driver.resumes:
+        if resumed and resumed.concern and self._resumes:
             warn(f"in simulation, {resumed.concern}")
         shield.users.add(self)
         shield.prepare(again=not self._driven)
         if not self._driven:
             shield.wake()  # Starts its threads.
         self._shield, self._lookout = shield, Lookout(shield, self._driven)
-        self._watch = CrashWatch()  # Without `adapt` no rule changes, but the user must still hear.
-        with shield.lock:
-            self._rollouts.recovery_steps = shield.feedback.longest_of_last(5)
-        self._plan = None
+        self._messenger, self._vouched = Messenger(shield, self._driver), None
 
     @property
     def look_ahead(self) -> bool:
@@ -134,7 +114,7 @@ class Supervisor:
         twin = self._shield.need_twin("look_ahead") if value else None
         self._look_ahead = value
         if twin and self._lookout.predictor is None and (twin.problem or twin.trusted or not self.adapt):
-            self._driver.warn(self._lookout.why_blind())
+            self._messenger.warn(self._lookout.why_blind())
 
     @property
     def deadline(self) -> float | None:
@@ -149,20 +129,20 @@ class Supervisor:
     def reset(self) -> None:
         """Begin an episode, with the agent in control. A recovery that had not ended is dropped."""
         self.end_episode()
-        self._make_way()
+        self._messenger.make_way(self.adapt)
         self._shield.users.add(self)
         if not self._driven and self._shield.rules.predictor is None:
             self._shield.wake()  # After a fork or `close`, the background builds the simulators again.
         self._lookout.take(new_episode=True)
-        if self._lookout.offered.epoch == self._lookout.doubted:  # In case `adapt` was off at the alarm.
-            self._send(Event(alarm=self._lookout.doubted))
+        if self._lookout.doubts.are_about(epoch := self._lookout.offered.epoch):
+            self._send(Event(alarm=epoch))  # In case `adapt` was off at the alarm.
         self.phase, self.safety, self.crashed = Phase.STARTING, 0.0, False
         memory = max(self._shield.settings.data.margins) + VOUCHED_STATES
         self._history: deque[np.ndarray] = deque(maxlen=memory)  # The states that the agent reached.
         self._applied: Applied | None = None  # The last decision, until its step has been seen.
         self._foreseen = False  # Whether a rollout had vouched for the latest state.
-        self._plan = None
-        self._resuming = self._driven and self._driver.resumes  # Or else after a hand-over.
+        self._vouched = None
+        self._resuming = self._driven and self._resumes  # Or else after a hand-over.
         self._lookout.monitor.check_next()
 
     def decide(self, state: Any, action: Any, *, crashed: bool = False) -> Decision:
@@ -172,9 +152,9 @@ class Supervisor:
             crashed: Tells of a crash that the system's `failed` cannot see in the state.
         """
         if self._deadline is None:
-            self._make_way()
+            self._messenger.make_way(self.adapt)
         self.start_clock()
-        recovery = self.observe(self.checked(state), crashed)
+        recovery = self.observe(checked_state(self._shield, state), crashed)
         if self.permits(action):
             return Decision(action, False, self.safety, recovery)
         if (rescue := self.backup_action()) is None:
@@ -205,16 +185,6 @@ class Supervisor:
     def start_clock(self) -> None:
         """Count the deadline from now."""
         self._until = time.perf_counter() + self._deadline if self._deadline else math.inf
-
-    def checked(self, state: Any) -> np.ndarray:
-        """Return a state as an array of our own, or refuse its size."""
-        state = np.array(state, np.float64)
-        if state.shape != (self._shield.state_size,):
-            raise ValueError(
-                f"the state has shape {state.shape}, but the shield was fitted on "
-                f"{self._shield.state_size} numbers; it is an observation, or for another system"
-            )
-        return state
 
     def observe(self, state: np.ndarray, crashed: bool = False, finished: bool = False) -> str:
         """Take in the state that the last action led to. Return the outcome if a recovery ends there."""
@@ -249,11 +219,8 @@ class Supervisor:
     def review(self) -> bool:
         """Hand over if the state alone calls for it. Tell whether the agent is still in control."""
         # With a look-ahead the action decides, unless the state is unknown.
-        overruled = self._lookout.rules.levels.overruled
-        limit = (
-            0.0 if self._look_ahead and self._lookout.predictor and not overruled else self._threshold
-        )
-        if self.phase is Phase.AGENT and self.safety <= limit:
+        sees = self._look_ahead and self._lookout.predictor and not self._lookout.rules.levels.overruled
+        if self.phase is Phase.AGENT and self.safety <= (0.0 if sees else self._threshold):
             self._hand_over()
         return self.phase is Phase.AGENT
 
@@ -265,17 +232,14 @@ class Supervisor:
             self._hand_over()
             warn("the agent's action is not finite; it was not applied, and the backup took over")
             return False
-        verdict = (
-            self._ask(self._lookout.predictor, action)
-            if self._look_ahead and self._lookout.predictor
-            else None
-        )
+        verdict = self._ask(action)
         if verdict and not verdict.permitted:
             self._hand_over(verdict.expected)
             return False
-        self._applied, self._stopped = Applied(kept(action), self._driven, True), 0
-        self._foreseen = bool(verdict and verdict.flown)
-        self._plan = _Plan(self._lookout.rules.system, verdict.repeat if verdict else None)
+        self._applied = Applied(kept(action), self._driven, True)
+        self._messenger.note_step()
+        self._foreseen = bool(verdict and verdict.foreseen)
+        self._vouched = self._lookout.rules.system
         if verdict:
             self._lookout.monitor.check_next(verdict.expected)
         return True
@@ -311,17 +275,12 @@ class Supervisor:
         """Count the episode, once, and pass its last steps on."""
         if self._unfinished:
             self._unfinished = False
-            self._send(Event(ends_episode=True, steps=self._trail.cut(), rollouts=self._rollouts.cut()))
-
-    # The rules.
+            self._send(Event(ends_episode=True, steps=self._trail.cut(), rollouts=self._ahead.cut()))
 
     @property
     def _threshold(self) -> float:
-        return (
-            self._lookout.rules.resume_threshold
-            if self._resuming
-            else self._lookout.rules.levels.threshold
-        )
+        rules = self._lookout.rules
+        return rules.resume_threshold if self._resuming else rules.levels.threshold
 
     def _assess(self, state: np.ndarray) -> bool:
         """Score a state by the shield as it is now, and tell whether `failed` holds there."""
@@ -332,36 +291,30 @@ class Supervisor:
             self.safety = self._lookout.rules.score(state)
         return failed
 
-    def _ask(self, predictor: Predictor, action: Any) -> safety_filter.Verdict:
+    def _ask(self, action: Any) -> Verdict | None:
+        if not (self._look_ahead and (predictor := self._lookout.predictor)):
+            return None
         try:
             past = self._trail.commands(predictor, predictor.estimate.model.lead)
             commands = np.array([*past, predictor.command(action, self._driven)])
-            return self._rollouts.judge(
-                self._lookout.rules,
-                predictor,
-                self._state,
-                commands,
-                resuming=self._resuming,
-                adapt=self.adapt,
-                deadline=self._deadline,
-                until=self._until,
-            )
+            terms = Terms(self._resuming, self.adapt, self._deadline, self._until)
+            return self._ahead.ask(self._lookout.rules, predictor, self._state, commands, terms)
         except Exception as error:
             self._lose_twin(f"the look-ahead failed ({error!r}), so the action was vetoed")
-            return safety_filter.Verdict(False)
+            return Verdict(False)
 
     def _lose_twin(self, cause: str) -> None:
-        self._lookout.do_without_twin()
+        self._lookout.do_without_twin(cause)
         self._foreseen = False
         self._assess(self._state)
-        self._driver.warn(f"{cause}; the map decides this episode")
+        self._messenger.warn(f"{cause}; the map decides this episode")
 
     def _hand_over(self, refused: np.ndarray | None = None) -> None:
         readable = next((state for state in reversed(self._history) if is_finite(state)), None)
         # After `expand`, a state that was permitted for the old backup is still that backup's to save.
-        (system, first), self._plan = self._plan or _Plan(self._shield.system), None
-        self.phase, self._attempt = Phase.RECOVERING, Attempt(system, self._state, readable, first)
-        from_start, self._unfinished, self._resuming = not self._unfinished, True, self._driver.resumes
+        system, self._vouched = self._vouched or self._shield.system, None
+        self.phase, self._attempt = Phase.RECOVERING, Attempt(system, self._state, readable)
+        from_start, self._unfinished, self._resuming = not self._unfinished, True, self._resumes
         self._handover = Event(
             np.array(self._history),
             safety=self.safety,
@@ -370,19 +323,10 @@ class Supervisor:
             refused=refused,
         )
         self._lookout.monitor.check_next()
-        self._stopped += from_start
-        if from_start and self._stopped == _PATIENCE:
-            self._driver.warn(
-                f"the shield has stopped {_PATIENCE} episodes in a row at their first step: the start "
-                f"state's Γ_d is {self.safety:.4g}, and the threshold is {self._threshold:.4g}. Lower "
-                "it, or fit on starts and plants like these"
-            )
-        flies = self._lookout.predictor and safety_filter.affordable_steps(
-            self._lookout.predictor, self._deadline
-        )
-        self._blind = self._blind + 1 if self._look_ahead and not flies else 0
-        if self._blind == _PATIENCE:
-            self._driver.warn(self._lookout.why_blind())
+        if from_start:
+            self._messenger.note_stop_at_start(self.safety, self._threshold)
+        if self._look_ahead:
+            self._messenger.note_sight(self._lookout, self._deadline)
 
     def _judge(self, state: np.ndarray, crashed: bool, finished: bool) -> str:
         """Take one step of the backup's, and end the recovery or give control back if it is time."""
@@ -410,8 +354,8 @@ class Supervisor:
     def _end(self, phase: Phase, start: str = "") -> str:
         self.phase, outcome = phase, self._attempt.outcome
         steps, trajectory = self._trail.cut(start, outcome == RECOVERED), np.array(self._attempt.states)
-        vouched = self._handover.foreseen and self._lookout.rules.screen is not None
-        self._rollouts.hear_recovery(trajectory, vouched and self.adapt and outcome != RECOVERED)
+        if self._handover.foreseen and self.adapt and outcome != RECOVERED:
+            self._ahead.hear_of_miss(trajectory)
         self._send(self._handover._replace(outcome=outcome, trajectory=trajectory, steps=steps))
         return OUTCOMES[outcome]
 
@@ -422,7 +366,7 @@ class Supervisor:
         applied, self._applied, self._unfinished, trail = self._applied, None, True, self._trail
         if applied is None:  # Whatever moved the plant here, it was not our decision.
             self._send_steps()
-            self._trail, self._plan = Trail(state, start=""), self._plan and _Plan(self._plan.system)
+            self._trail = Trail(state, start="")
             self._lookout.monitor.check_next()
             return
         trail.add(applied, state)
@@ -443,27 +387,13 @@ class Supervisor:
             self._foreseen = False
             self._trail.skip(but=ALARM_STEPS)
             if self.adapt:  # The shield warns, once for all who share it.
-                self._send(Event(alarm=self._lookout.doubted))
+                self._send(Event(alarm=self._lookout.doubts.alarm))
             else:
-                self._driver.warn(CHANGED)
+                self._messenger.warn(CHANGED)
 
     def _send_steps(self) -> None:
         if self.phase is not Phase.STARTING and (steps := self._trail.cut()) is not None:
-            self._send(Event(steps=steps, rollouts=self._rollouts.cut()))
+            self._send(Event(steps=steps, rollouts=self._ahead.cut()))
 
     def _send(self, event: Event) -> None:
-        if self.adapt:
-            self._driver.send(event)
-        elif (report := self._shield.report) and (
-            message := self._watch.hear(event, report.upper_bound)
-        ):
-            self._driver.warn(message)
-
-    def _make_way(self) -> None:
-        """Lend the interpreter to the background, which a loop that never sleeps would starve."""
-        if self.adapt and not self._driven and self._shield.behind:
-            time.sleep(1e-6)
-
-    def _submit(self, event: Event) -> None:
-        self._shield.submit(event)
-        self._shield.wake()
+        self._messenger.send(event, self.adapt)

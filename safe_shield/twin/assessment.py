@@ -5,11 +5,12 @@ import dataclasses
 import numpy as np
 
 from safe_shield.simulation.recovery import RECOVERED
-from safe_shield.twin.estimate import Estimate, Trust
+from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.identification import retune
 from safe_shield.twin.memory import WINDOW, Window, motion, single_steps, violence
 from safe_shield.twin.model import EXACT, UNLIMITED, Model, difference, relative, spread
 from safe_shield.twin.simulators import Simulators
+from safe_shield.twin.trust import Trust
 
 FEWEST_WINDOWS = 12  # For trust.
 SETTLED_WINDOWS = 150  # With so many, a twin that predicts badly will not get better.

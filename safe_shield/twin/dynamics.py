@@ -12,15 +12,14 @@ import numpy as np
 
 from safe_shield.access import find_layer
 from safe_shield.background import yield_to_caller
-from safe_shield.errors import is_finite
 from safe_shield.simulation.bare import simulated_view
-from safe_shield.simulation.recovery import CRASHED, RECOVERED, Attempt
+from safe_shield.simulation.recovery import CRASHED, RECOVERED, run_backup
+from safe_shield.simulation.rollout import Move, move, rollout, script
 from safe_shield.system import System
 from safe_shield.twin.commands import Codec
-from safe_shield.twin.model import Model, actuate, correct
+from safe_shield.twin.model import Actuators, Model, correct
 from safe_shield.twin.physics import build
 from safe_shield.twin.quiet import quiet_like
-from safe_shield.view import has_ended
 
 
 class OutOfTime(Exception):
@@ -54,20 +53,17 @@ class EnvDynamics:
     """`Dynamics` that steps an env.
 
     Attributes:
-        until: The `time.perf_counter()` from which it raises `OutOfTime` in place of calling the env.
         noisy: Whether the simulator keeps its own noise.
-        enough: Is shown each state that the backup reaches, and ends the run by returning true.
     """
 
     def __init__(self, system: System, env: gym.Env) -> None:
-        self.system, self.env, self.until = system.with_own_controller(), env, math.inf
+        self.system, self.env, self.noisy = system.with_own_controller(), env, False
         self._view = simulated_view(system, find_layer(env, system.backup_layer))
         self._codec, self._ended = Codec(self._view.plant.action_space), False
-        self.noisy = False
-        self.enough: Callable[[np.ndarray], bool] | None = None
         self._set_state: Any = system.set_state
         core: Any = env.unwrapped
-        self._noise = core.np_random = quiet_like(core.np_random)
+        self._core, self._noise = core, quiet_like(core.np_random)
+        core.np_random = self._noise
 
     def fly(
         self,
@@ -78,65 +74,67 @@ class EnvDynamics:
         recover: bool,
         glance: int = 0,
         disturbance: Any = (),
+        *,
+        enough: Callable[[np.ndarray], bool] | None = None,
+        until: float = math.inf,
     ) -> tuple[int, np.ndarray]:
-        self._enter(state, self._ended)
+        """See `Dynamics`, and `run_backup` for `enough`.
+
+        Raises:
+            OutOfTime: `time.perf_counter()` has reached `until`.
+        """
+        if self._ended:  # An env may remember that it has ended.
+            _check_time(until)
+            self._renew(state)
+        else:
+            self._set_state(self._core, state.copy())
         self._noise.restart(state)
-        given, limit = len(commands), min(glance or math.inf, self.system.recovery_limit)
-        line = np.empty((given + recover * int(limit), commands.shape[1]))
-        line[:given], path = commands, [state]
-        held, output = np.empty((2, commands.shape[1]))
-        for step in range(given):
-            actuate(line, step, model.actuators, held, output)
-            if step >= lead:
-                state, crashed, finished = self._step(model, state, output, ())
-                path.append(state)
-                if crashed or finished:
-                    return CRASHED if crashed else RECOVERED, np.array(path)
-        if not recover:
-            return RECOVERED, np.array(path)
-        attempt = Attempt(self.system, state)
-        for step in range(given, len(line)):
-            line[step] = self._codec.encode(attempt.action())
-            actuate(line, step, model.actuators, held, output)
-            state, crashed, finished = self._step(model, state, output, disturbance[step - given :][:1])
-            attempt.arrive(state, crashed, finished)
-            if crashed or attempt.settled or (self.enough and self.enough(state)):
-                break
-        return attempt.outcome, np.array(path + attempt.states[1:] if glance else path)
+        actuators, pushes, codec = Actuators(model), iter(disturbance), self._codec
 
-    def _enter(self, state: np.ndarray, reset: bool) -> None:
-        if reset:  # An env may remember that it has ended.
-            self._check_time()
-            self.env.reset()
-            self._ended = False
-        self._set_state(self.env.unwrapped, state.copy())
+        def obey(state: np.ndarray, output: np.ndarray, push: np.ndarray | None = None) -> Move:
+            def amend(reached: np.ndarray) -> None:
+                correct(model.residual, state, output, reached)
+                reached += 0.0 if push is None else push
+                self._set_state(self._core, reached.copy())
 
-    def _check_time(self) -> None:
-        yield_to_caller()
-        if time.perf_counter() >= self.until:
-            raise OutOfTime
+            amends = len(model.residual) or push is not None
+            # The view clips a Box's action in any case.
+            action = output.reshape(codec.space.shape) if codec.continuous else codec.decode(output)
+            return self._move(state, action, until, amend if amends else None)
 
-    def _step(
-        self, model: Model, state: np.ndarray, output: np.ndarray, push: Any, renews: bool = True
-    ) -> tuple[np.ndarray, bool, bool]:
-        self._check_time()
+        def rescue(state: np.ndarray, action: Any) -> Move:
+            if (push := next(pushes, None)) is None and model.is_plain:
+                return self._move(state, action, until)
+            return obey(state, actuators.follow(codec.encode(action)[None])[0], push)
+
+        outputs = actuators.follow(commands)[lead:]
+        path, crashed, ended = rollout(obey, state, script(outputs), len(outputs))
+        if crashed or ended or not recover:
+            return CRASHED if crashed else RECOVERED, np.array(path)
+        outcome, states, _ = run_backup(self.system, rescue, path[-1], glance, enough=enough)
+        return outcome, np.concatenate([path, states[1:]]) if glance else np.array(path)
+
+    def _renew(self, state: np.ndarray) -> None:
+        self.env.reset()
+        self._set_state(self._core, state.copy())
+        self._ended = False
+
+    def _move(self, state: np.ndarray, action: Any, until: float, amend: Any = None) -> Move:
+        _check_time(until)
         if not self.noisy:
             self._noise.begin()
         try:
-            result = self._view.step(self._codec.decode(output))
+            result = move(self._view, state, action, self._renew, amend)
         finally:
             self._noise.end()
-        reached = self._view.state()
-        if len(model.residual) or len(push):
-            correct(model.residual, state, output, reached)
-            reached += sum(push)
-            self._set_state(self.env.unwrapped, reached.copy())
-        crashed = self._view.crashed(reached, result) or not is_finite(reached)
-        self._ended = crashed or has_ended(result)
-        if self._ended and renews and not (crashed or self._view.finished(result)):
-            self._enter(state, True)  # As `move` does: a count of steps may have ended it.
-            return self._step(model, state, output, push, renews=False)
-        return reached, crashed, self._ended and not crashed
+        self._ended = result.crashed or result.ended
+        return result
+
+
+def _check_time(until: float) -> None:
+    yield_to_caller()
+    if until < math.inf and time.perf_counter() >= until:
+        raise OutOfTime
 
 
 class OpenSimulator:
@@ -144,6 +142,7 @@ class OpenSimulator:
 
     Attributes:
         dynamics: The system's batched simulator if the twin can run on it, or else `stepped`.
+        batched: Whether it is the former.
     """
 
     def __init__(
@@ -154,7 +153,8 @@ class OpenSimulator:
         self.env.reset(seed=0)
         self.stepped = EnvDynamics(system, self.env)
         batched: Any = system.simulator and system.simulator(system, self.env)
-        self.dynamics: Dynamics = batched if hasattr(batched, "fly") else self.stepped
+        self.batched = hasattr(batched, "fly")
+        self.dynamics: Dynamics = batched if self.batched else self.stepped
 
 
 def _close(env: gym.Env, opened_in: int) -> None:

@@ -1,13 +1,13 @@
 """What the twin knows of the plant at one moment. All of it is data, so it can travel and be saved."""
 
-import enum
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
-from safe_shield.twin.model import Model, relative
+from safe_shield.twin.model import Model, difference, relative
+from safe_shield.twin.trust import Trust
 
 # The margin is in time, but an error need not lie along the motion. So for each step of it a rollout
 # also begins this many of the twin's errors further down the map's slope.
@@ -21,19 +21,6 @@ def along_motion(state: np.ndarray, motion: np.ndarray, error: np.ndarray) -> np
     """The `Downhill` for where no map shows a slope."""
     slope = np.divide(motion, error, out=np.zeros(len(state)), where=error > 0)
     return error * slope / (np.linalg.norm(slope) or 1.0)
-
-
-class Trust(enum.Enum):
-    """Whether decisions may rest on the twin. Each value is the sentence that says so."""
-
-    TRUSTED = "trusted"
-    LEARNING = "not trusted yet: it needs more steps, or livelier ones"
-    CHANGED = "not trusted: the plant has changed, and it needs steps of the plant as it is now"
-    INACCURATE = (
-        "not trusted: it predicts badly; declare the parameters that differ, or improve the simulator"
-    )
-    UNRECOVERABLE = "not trusted: by its account the backup cannot save the plant, even from its start"
-    UNAVAILABLE = "not in use"
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,15 +75,28 @@ class Estimate:
         """`tolerance`, `scale` and `familiar` in one array, as the monitor takes them."""
         return np.vstack([self.tolerance, self.scale, self.familiar])
 
+    def carried_on(self, state: np.ndarray, reached: np.ndarray) -> np.ndarray:
+        """Return where a step's motion leads in as many more as the margin has."""
+        return reached if self.hold == 1 else reached + (self.hold - 1) * difference(reached, state)
+
     def worsened(
-        self, state: np.ndarray, motion: np.ndarray, commands: np.ndarray, steps: float, harm: np.ndarray
+        self,
+        state: np.ndarray,
+        reached: np.ndarray,
+        commands: np.ndarray,
+        downhill: Downhill,
+        steps: float | None = None,
     ) -> tuple[np.ndarray, np.ndarray]:
-        """Return the state and the commands of a rollout that is late by a margin of `steps`.
+        """Return the state and the commands of a rollout that is late by `steps`, or else the margin.
 
         Args:
-            motion: What the last of `commands` does to the state in a step.
-            harm: What `Downhill` gives for this state.
+            reached: Where the last of `commands` takes the state in a step.
         """
-        whole, part = divmod(steps, 1)
+        steps = self.hold - 1 if steps is None else steps
+        if not steps:
+            return state, commands
+        (whole, part), motion = divmod(steps, 1), difference(reached, state)
         held = np.concatenate([commands, *[commands[-1:]] * int(whole)])
-        return state + part * motion + steps * _ERRORS_PER_STEP * harm, held
+        return state + part * motion + steps * _ERRORS_PER_STEP * downhill(
+            state, motion, self.error
+        ), held

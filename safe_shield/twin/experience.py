@@ -25,6 +25,7 @@ class Counts:
         changes: Times that the plant stopped matching.
         windows: Windows taken in of the plant as it is now.
         fitted_at, checked_at: That count at the last fit, and at the last look at the recent error.
+        alarmed_at: The stretches at the last alarm, unless the plant proved to have changed.
     """
 
     steps: int = 0
@@ -35,6 +36,12 @@ class Counts:
     windows: int = 0
     fitted_at: int = 0
     checked_at: int = 0
+    alarmed_at: int | None = None
+
+    @property
+    def since_alarm(self) -> float:
+        """Stretches since a false alarm, or infinity."""
+        return np.inf if self.alarmed_at is None else self.stretches - self.alarmed_at
 
 
 @dataclass
@@ -83,7 +90,10 @@ class Experience:
         handover = stretch.known + stretch.agent_steps
         if stretch.start and (steps := range(stretch.known, handover)[-50:]):
             self.habits = [*self.habits[1 - _KEPT :], np.array([*map(command, steps)])]
-        if stretch.recovered is not None:  # If the agent crashed by itself, its last step stands in.
+        # A test takes a dozen rollouts. Where those step an env, the later successes are only sampled.
+        spared = not simulators.batched and len(self.recoveries) >= _KEPT // 3 and self.counts.starts % 4
+        if stretch.recovered is False or (stretch.recovered and not spared):
+            # If the agent crashed by itself, its last step stands in.
             recovery = window(min(handover, len(stretch.actions) - 1), DECISIVE)
             if is_finite(recovery.states):
                 self._keep(Recovery(recovery, stretch.recovered, self.counts.stretches))
@@ -105,6 +115,11 @@ class Experience:
         older, latest = self.recoveries[: 1 - _KEPT], self.recoveries[1 - _KEPT :]
         failures = [each for each in older if not each.recovered and new.number - each.number < 1000]
         self.recoveries = [*failures[-2:], *latest, new]
+
+    def forget_recoveries(self) -> None:
+        """Drop those from before the last alarm, which were another plant's."""
+        alarmed_at, self.counts.alarmed_at = self.counts.alarmed_at or 0, None
+        self.recoveries = [each for each in self.recoveries if each.number > alarmed_at]
 
     def copy(self) -> "Experience":
         """Return one that goes its own way from here."""

@@ -1,11 +1,13 @@
 """Labelled exploring episodes on the twin, from which the prior is revised."""
 
+from typing import Any
+
 import numpy as np
 
 from safe_shield.background import yield_to_caller
-from safe_shield.simulation.episodes import NEVER, STEPS_PAST_LOSS, Episodes
+from safe_shield.simulation.episodes import STEPS_PAST_LOSS, Episodes
 from safe_shield.simulation.recovery import CRASHED, RECOVERED
-from safe_shield.twin.dynamics import Dynamics
+from safe_shield.simulation.rollout import first_losses
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.twin import Twin
 
@@ -23,40 +25,36 @@ def like_habit(habit: np.ndarray, steps: int, apart: bool, rng: np.random.Genera
     return back_and_forth[rows, np.arange(habit.shape[1])]
 
 
-def _first_lost(
-    dynamics: Dynamics,
+def _losses(
+    twin: Twin,
     estimate: Estimate,
-    path: np.ndarray,
-    commands: np.ndarray,
-    crashed: bool,
+    paths: list[np.ndarray],
+    commands: list[np.ndarray],
+    crashed: Any,
     rng: np.random.Generator,
-) -> int:
-    """Bisect a path for the first state from which the backup fails, or return `NEVER`."""
-    model, offset, last = (
-        estimate.model,
-        estimate.error * rng.standard_normal(path.shape[1]),
-        len(path) - 1,
-    )
-    saved, lost = -1, last if crashed else last + 1
-    probe = last // 2 if crashed else last  # One try settles a run that stayed safe.
-    while lost - saved > 1:
-        past = commands[probe : probe + model.lead]
-        ending = dynamics.fly(model, path[probe] + offset, past, model.lead, True)[0]
-        saved, lost = (probe, lost) if ending == RECOVERED else (saved, probe)
-        # Upward, since a rescue that fails is over sooner.
-        probe = min((saved + 2 * lost) // 3, lost - 1) if lost - saved > 2 else lost - 1
-    return NEVER if lost > last else lost
+) -> np.ndarray:
+    """Find where each path is lost. Its `commands` begin with the model's `lead`."""
+    model, dynamics = estimate.model, twin.simulators.open(estimate.model).dynamics
+    offsets = estimate.error * rng.standard_normal((len(paths), len(estimate.error)))
+
+    def recovers(row: int, step: int) -> bool:
+        yield_to_caller()
+        past = commands[row][step : step + model.lead]
+        return (
+            dynamics.fly(model, paths[row][step] + offsets[row], past, model.lead, True)[0] == RECOVERED
+        )
+
+    return first_losses(lambda *tried: [*map(recovers, *tried)], [*map(len, paths)], crashed)
 
 
 def relabel(twin: Twin, estimate: Estimate, episodes: Episodes, rng: np.random.Generator) -> Episodes:
     """Find where an agent's episodes are lost on the twin: where they were before, or sooner."""
-    dynamics, losses = twin.simulators.open(estimate.model).dynamics, []
     at_rest = np.tile(twin.simulators.rest, (episodes.lengths.max() + estimate.model.lead, 1))
-    for path, lost in zip(episodes.runs, episodes.lost_at.tolist(), strict=True):
-        yield_to_caller()
-        sooner = _first_lost(dynamics, estimate, path[:lost], at_rest, False, rng) if lost else NEVER
-        losses.append(min(sooner, lost))
-    return Episodes(episodes.states, episodes.lengths, np.array(losses), episodes.plants)
+    paths = [path[:lost] for path, lost in zip(episodes.runs, episodes.lost_at.tolist(), strict=True)]
+    sooner = _losses(twin, estimate, paths, [at_rest] * len(paths), np.zeros(len(paths), bool), rng)
+    return Episodes(
+        episodes.states, episodes.lengths, np.minimum(sooner, episodes.lost_at), episodes.plants
+    )
 
 
 def explore_twin(
@@ -71,7 +69,7 @@ def explore_twin(
     which predicts less well gives a more cautious map.
     """
     simulators, habits, model = twin.simulators, twin.habits, estimate.model
-    simulator, lead, runs, losses = simulators.open(model), model.lead, [], []
+    simulator, lead, paths, lines, crashed = simulators.open(model), model.lead, [], [], []
     habitual = rng.random(len(starts)) < 0.6 * len(habits) / (len(habits) + 10)
     for start, as_agent in zip(starts, habitual, strict=True):
         yield_to_caller()
@@ -85,8 +83,21 @@ def explore_twin(
         path = path[np.isfinite(path).all(axis=1)]
         if outcome != CRASHED and len(path) > 1:  # The env may have ended in the last state.
             path = path[:-1]
-        lost = _first_lost(simulator.dynamics, estimate, path, commands, outcome == CRASHED, rng)
-        runs.append(path[: lost + STEPS_PAST_LOSS].copy())
-        losses.append(lost)
-    lengths = np.array([len(run) for run in runs])
-    return Episodes(np.concatenate(runs), lengths, np.array(losses), habitual.astype(int))
+        paths.append(path)
+        lines.append(commands[: len(path) + lead].copy())
+        crashed.append(outcome == CRASHED)
+    losses = _losses(twin, estimate, paths, lines, crashed, rng)
+    runs = [path[: lost + STEPS_PAST_LOSS] for path, lost in zip(paths, losses.tolist(), strict=True)]
+    return Episodes(np.concatenate(runs), np.array([*map(len, runs)]), losses, habitual.astype(int))
+
+
+def rescues(twin: Twin, estimate: Estimate, states: np.ndarray) -> list[tuple[np.ndarray, bool]]:
+    """Return the backup's path from each of (n, state size) states, and whether it recovered."""
+    model, limit = estimate.model, twin.system.recovery_limit
+    dynamics, at_rest = twin.simulators.open(model).dynamics, np.tile(estimate.rest, (model.lead, 1))
+    results = []
+    for state in states:
+        yield_to_caller()
+        outcome, path = dynamics.fly(model, state, at_rest, model.lead, True, limit)
+        results.append((path, outcome == RECOVERED))
+    return results

@@ -18,6 +18,7 @@ from safe_shield.twin.model import EXACT, LEAD, difference
 from safe_shield.twin.simulators import Simulators
 
 _MOST_STEPS = 6.0  # With more, the look-ahead would grant less than the map alone.
+_WORST = 4  # Twice as many as set the margin.
 
 
 class Recovery(NamedTuple):
@@ -27,14 +28,29 @@ class Recovery(NamedTuple):
     recovered: bool
     number: int
     shortfall: float | None = None  # Until it is tested.
+    stale: bool = False  # Whether that was on an earlier model.
 
 
-def tested(
+def retested(
+    simulators: Simulators, estimate: Estimate, recoveries: Sequence[Recovery], downhill: Downhill
+) -> list[Recovery]:
+    """Test the new recoveries, and then the stale ones for as long as one of them is among the worst."""
+    results = [
+        _tested(simulators, estimate, each, downhill) if each.shortfall is None else each
+        for each in recoveries
+    ]
+    while True:
+        worst = np.argsort([-(each.shortfall or 0.0) for each in results], kind="stable")[:_WORST]
+        if not (due := [at for at in worst if results[at].stale]):
+            return results
+        for at in due:
+            results[at] = _tested(simulators, estimate, results[at]._replace(stale=False), downhill)
+
+
+def _tested(
     simulators: Simulators, estimate: Estimate, recovery: Recovery, downhill: Downhill
 ) -> Recovery:
     """Return a recovery with its shortfall against the estimate's model."""
-    if recovery.shortfall is not None:
-        return recovery
     model, (states, commands, _) = estimate.model, recovery.steps
     errors = simulators.errors(model, single_steps([recovery.steps]))[:, 0].copy()
     if recovery.recovered and (np.abs(errors) < EXACT * estimate.scale).all():
@@ -43,11 +59,11 @@ def tested(
     # The last command before the hand-over is the one that a later hand-over would have held.
     past = commands[LEAD - max(lead, 1) : LEAD]
     onward = dynamics.fly(model, states[0], np.vstack([past, past[-1]]), len(past), False)
-    motion = difference(onward[1][-1], states[0])
-    harm = downhill(states[0], motion, estimate.error)
+    reached = onward[1][-1]
+    harm = downhill(states[0], difference(reached, states[0]), estimate.error)
 
     def succeeds(steps: float, disturbance: np.ndarray) -> bool:
-        start, held = estimate.worsened(states[0], motion, past, steps, harm)
+        start, held = estimate.worsened(states[0], reached, past, lambda *_: harm, steps)
         return dynamics.fly(model, start, held, len(past), True, 0, disturbance)[0] == RECOVERED
 
     if not (recovery.recovered or succeeds(0.0, errors[:0])):  # The twin knew, and was not asked.
@@ -66,8 +82,12 @@ def tested(
     return recovery._replace(shortfall=forecast - real)
 
 
-def margin(estimate: Estimate, recoveries: Sequence[Recovery]) -> float:
-    """Return the margin in steps, for a twin that has been tested on these recoveries."""
+def margin(estimate: Estimate, recoveries: Sequence[Recovery], since_alarm: float = math.inf) -> float:
+    """Return the margin in steps, for a twin that has been tested on these recoveries.
+
+    Args:
+        since_alarm: Stretches of real steps since a false alarm, which costs a step for a while.
+    """
     shortfalls = sorted(each.shortfall or 0.0 for each in recoveries)
     seen = 1.25 * sum(shortfalls[-2:]) / 2  # A quarter more than the two worst.
     # Errors that few recoveries have shown may be larger than any so far. The allowance for them is
@@ -78,5 +98,5 @@ def margin(estimate: Estimate, recoveries: Sequence[Recovery]) -> float:
     unseen = 0.5 ** (len(shortfalls) / 10) + 1.3 * 0.5 ** (shown / 12) * unexplained
     # Any error beyond rounding calls for it: a model that is all but exact still errs in a tumble.
     inexact = min(max(estimate.roughness / EXACT - 1, 0), 1)
-    steps = math.hypot(seen, unseen * inexact)
+    steps = math.hypot(seen, unseen * inexact, 0.5 ** (since_alarm / 20))
     return min(round(20 * steps) / 20, _MOST_STEPS)  # Coarsely, since each change goes to all workers.

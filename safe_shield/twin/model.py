@@ -60,6 +60,11 @@ class Model:
         fading = math.log(EXACT, self.lag) if self.lag else 0.0
         return min(math.ceil(self.delay) + math.ceil(fading), LEAD)
 
+    @cached_property
+    def is_plain(self) -> bool:
+        """Whether it leaves the commands and the simulator's steps as they are."""
+        return not (self.lead or (self.gain != 1).any() or len(self.residual) or len(self.response))
+
     def describe(self) -> str:
         """List what differs from the simulator, or could."""
         parts = [f"{name} {value:.4g}" for name, value in self.parameters.items()]
@@ -100,6 +105,31 @@ def actuate(
         power = actuators[2 + 3 * size + i] if shaped else 1.0
         if power != 1 and held[i] != 0:
             out[i] *= (abs(held[i]) / actuators[2 + 4 * size + i]) ** (power - 1)
+
+
+@compiled()
+def _follow(memory: np.ndarray, actuators: np.ndarray, commands: np.ndarray) -> np.ndarray:
+    held, line, outputs = memory[0], memory[1:], np.empty(commands.shape)
+    for row in range(len(commands)):
+        fresh = np.isnan(held[0])  # Then they have always held this command.
+        for at in range(len(line)):
+            line[at] = commands[row] if fresh or at == len(line) - 1 else line[at + 1]
+        actuate(line, 0 if fresh else len(line) - 1, actuators, held, outputs[row])
+    return outputs
+
+
+class Actuators:
+    """A model's actuators, which remember the commands so far."""
+
+    def __init__(self, model: Model) -> None:
+        self._numbers, self._memory = model.actuators, np.empty((int(model.delay) + 3, len(model.gain)))
+        self._memory[0, 0] = np.nan
+
+    def follow(self, commands: np.ndarray) -> np.ndarray:
+        """Take the next (steps, size) commands, and return the outputs."""
+        if commands.shape[1] != self._memory.shape[1]:
+            raise ValueError(f"the twin has {self._memory.shape[1]} actuators, got {commands.shape[1]}")
+        return _follow(self._memory, self._numbers, np.ascontiguousarray(commands, np.float64))
 
 
 @compiled(nogil=True)

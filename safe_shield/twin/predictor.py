@@ -1,10 +1,11 @@
 """The twin as a control loop asks it: built, compiled, safe to share, and with an eye on the clock."""
 
 import contextlib
+import math
 import threading
 import time
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,7 @@ class Predictor:
     """An estimate with the simulators to run it on. It takes over an `earlier` one's if they fit.
 
     Attributes:
-        stepped: Whether it steps an env. A batched simulator cannot be stopped halfway.
+        stepped: Whether it steps an env.
         step_seconds: What a step of a rollout takes on this machine. Only a deadline rests on it.
     """
 
@@ -43,7 +44,7 @@ class Predictor:
             model = Model(model.parameters, model.gain, residual=np.zeros((1, 2 + len(start))))
             dynamics.fly(model, start, estimate.rest[None].copy(), 0, True, 1)
             self.step_seconds = min(self._timed(start) for _ in range(3))
-        self.stepped = dynamics is self._simulator.stepped
+        self.stepped, self._limit = not self._simulator.batched, system.recovery_limit
         self._guard = guard if self.stepped else contextlib.nullcontext()
 
     def _timed(self, start: np.ndarray) -> float:
@@ -59,31 +60,63 @@ class Predictor:
         with self._translator_lock:
             return self.translator.command(action, backups)
 
-    def fly(
-        self,
-        state: np.ndarray,
-        commands: np.ndarray,
-        steps: int,
-        until: float,
-        enough: Callable[[np.ndarray], bool] | None = None,
-    ) -> tuple[int, np.ndarray]:
-        """Apply `commands`, of which `model.lead` came before, and then up to `steps` of the backup.
+    def affordable_steps(self, deadline: float | None) -> int:
+        """Return how many of the backup's steps a rollout may take: none if a usual one takes more."""
+        if deadline is None:
+            return self._limit
+        steps = deadline / self.step_seconds
+        return 0 if self.estimate.rollout_steps > steps else math.ceil(min(steps, self._limit))
 
-        Returns the outcome and all the states, as `Dynamics.fly` does with a glance. `enough` is as in
-        `EnvDynamics`.
-
-        Raises:
-            OutOfTime: `time.perf_counter()` has reached `until`.
-        """
-        until -= _WIND_UP * self.stepped
-        model, left = self.estimate.model, until - time.perf_counter()
+    @contextlib.contextmanager
+    def flights(self, steps: int = 0, until: float = math.inf) -> Iterator["Flights"]:
+        """Lend the simulator to one decision, whose rollouts get `steps` each, up to `until`."""
+        until -= _WIND_UP if self.stepped else 0.0
+        left = threading.TIMEOUT_MAX if until == math.inf else until - time.perf_counter()
         if left <= 0 or not self._lock.acquire(timeout=min(left, threading.TIMEOUT_MAX)):
-            raise OutOfTime
+            yield Flights(self.estimate, self._simulator, 0, -math.inf, self.step_seconds)
+            return
         try:
-            if not self.stepped and steps:
-                steps = max(int(min(steps, left / self.step_seconds)), 1)
-            self._simulator.stepped.until, self._simulator.stepped.enough = until, enough
             with self._guard:
-                return self._simulator.dynamics.fly(model, state, commands, model.lead, steps > 0, steps)
+                yield Flights(self.estimate, self._simulator, steps, until, self.step_seconds)
         finally:
             self._lock.release()
+
+
+class Flights(NamedTuple):
+    """One decision's use of the twin. Its methods raise `OutOfTime` from the time `until` on.
+
+    Their `commands` begin with the model's `lead` earlier ones. They return as `Dynamics.fly` does with
+    a glance.
+    """
+
+    estimate: Estimate
+    simulator: OpenSimulator
+    steps: int
+    until: float
+    step_seconds: float
+
+    def predict(self, state: np.ndarray, commands: np.ndarray) -> tuple[int, np.ndarray]:
+        """Apply the commands."""
+        return self._fly(state, commands, 0, None)
+
+    def rescue(
+        self, state: np.ndarray, commands: np.ndarray, enough: Callable[[np.ndarray], bool] | None
+    ) -> tuple[int, np.ndarray]:
+        """Apply the commands and then the backup, on a stepped simulator only until that is `enough`."""
+        if not self.steps:
+            raise OutOfTime
+        return self._fly(state, commands, self.steps, enough)
+
+    def _fly(
+        self, state: np.ndarray, commands: np.ndarray, steps: int, enough: Any
+    ) -> tuple[int, np.ndarray]:
+        model, simulator, until = self.estimate.model, self.simulator, self.until
+        if until < math.inf:
+            if (left := until - time.perf_counter()) <= 0:
+                raise OutOfTime
+            if simulator.batched and steps:  # It cannot be stopped halfway.
+                steps = max(int(min(steps, left / self.step_seconds)), 1)
+        flight = (model, state, commands, model.lead, steps > 0, steps)
+        if simulator.batched:
+            return simulator.dynamics.fly(*flight)
+        return simulator.stepped.fly(*flight, enough=enough, until=until)

@@ -42,6 +42,10 @@ class _Quiet:
         return drawn
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
+        if (
+            size is None and self._left > 0 and type(low) is type(high) is float
+        ):  # The usual case, quickly.
+            return self._mean(low, (low + high) / 2)
         return self._mean(self._noisy.uniform(low, high, size), np.add(low, high) / 2)
 
     def normal(self, loc: Any = 0.0, scale: Any = 1.0, size: Any = None) -> Any:

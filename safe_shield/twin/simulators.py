@@ -50,7 +50,7 @@ class Simulators:
         self.starts, self.translator = np.array(starts), Translator(system, env)
         self.codec, self.longest_episode = self.translator.codec, episode_limit(env)
         self.nominal, own = Model(parameters, np.ones(self.codec.size)), self._own.stepped.system
-        self._opened_for, self.batched = self.nominal, self._own.dynamics is not self._own.stepped
+        self._opened_for, self.batched = self.nominal, self._own.batched
         calm = np.array([self.codec.encode(Attempt(own, x).action()) for x in starts])
         kinds, counts = np.unique(calm, axis=0, return_counts=True)
         self.rest = calm.mean(axis=0) if self.codec.continuous else kinds[counts.argmax()]

@@ -11,14 +11,15 @@ import numpy as np
 from safe_shield.errors import warn
 from safe_shield.system import System
 from safe_shield.twin.assessment import FEWEST_WINDOWS, SETTLED_WINDOWS, Comparison, assess
-from safe_shield.twin.estimate import Downhill, Estimate, Trust, along_motion
+from safe_shield.twin.estimate import Downhill, Estimate, along_motion
 from safe_shield.twin.experience import Experience
 from safe_shield.twin.identification import identify
-from safe_shield.twin.margin import margin, tested
+from safe_shield.twin.margin import margin, retested
 from safe_shield.twin.memory import Stretch, thinned
 from safe_shield.twin.model import EXACT
 from safe_shield.twin.predictor import Predictor
 from safe_shield.twin.simulators import SLOWEST_STEP, Simulators
+from safe_shield.twin.trust import Doubts, Trust
 
 _GROSS_RISE = 3  # Of the error, in times.
 BACKLOG = 64  # Stretches that may wait for `study`. Older ones are dropped.
@@ -36,7 +37,7 @@ class Twin:
 
     Attributes:
         estimate: The model with its measured error. None until there have been real steps.
-        problem: Why there can be no twin here. Empty if there can.
+        doubts: What overrules the estimate's own trust.
         remark: What else its user should know.
         experience: The real steps that it keeps. Its `windows`, `starts`, `habits` and `counts` can
             be read here too.
@@ -44,7 +45,7 @@ class Twin:
     """
 
     def __init__(self, system: System) -> None:
-        self.epoch, self._alarms = 0, set[int]()
+        self.epoch, self.doubts = 0, Doubts()
         self._inbox: deque[Stretch] = deque(maxlen=BACKLOG)
         self.bind(system)
         self.reset()
@@ -52,7 +53,7 @@ class Twin:
     def bind(self, system: System) -> None:
         """Work with this system's simulator from now on."""
         unsettable = "the state cannot be set, or does not replay; give set_state, for all of it"
-        self.system, self.problem = system, "" if system.set_state else unsettable
+        self.system, self.doubts.problem = system, "" if system.set_state else unsettable
         self.close()
 
     def close(self) -> None:
@@ -71,15 +72,14 @@ class Twin:
     @property
     def trust(self) -> Trust:
         """Whether decisions and the map may rest on the twin, and if not, why."""
-        if self.problem:
-            return Trust.UNAVAILABLE
         if (estimate := self.estimate) is None:
-            return Trust.LEARNING
-        return Trust.CHANGED if self.doubts(estimate.epoch) else estimate.trust
+            return self.doubts.trust(Trust.LEARNING, self.epoch)
+        return self.doubts.trust(estimate.trust, estimate.epoch)
 
-    def doubts(self, epoch: int) -> bool:
-        """Tell whether there has been an alarm about an epoch's estimates."""
-        return epoch in self._alarms
+    @property
+    def problem(self) -> str:
+        """Why there can be no twin here. Empty if there can."""
+        return self.doubts.problem
 
     @property
     def trusted(self) -> bool:
@@ -146,7 +146,7 @@ class Twin:
     def shared(self) -> Estimate | None:
         """Return the estimate with the trust that it has now, for a copy to `follow`."""
         estimate = self.estimate
-        if estimate is not None and self.doubts(estimate.epoch):
+        if estimate is not None and self.doubts.are_about(estimate.epoch):
             return dataclasses.replace(estimate, trust=Trust.CHANGED)
         return estimate
 
@@ -169,9 +169,13 @@ class Twin:
     def doubt(self, epoch: int | None = None) -> bool:
         """Withdraw the trust in an epoch, by default the present one. Tell whether that is news."""
         epoch = self.epoch if epoch is None else epoch
-        if news := self.estimate is not None and epoch == self.epoch and not self.doubts(epoch):
+        if (
+            news := self.estimate is not None
+            and epoch == self.epoch
+            and not self.doubts.are_about(epoch)
+        ):
             self._inbox.clear()  # Those steps were the other plant's.
-            self._alarms.add(epoch)
+            self.doubts.alarm = epoch
         return news
 
     @property
@@ -182,7 +186,7 @@ class Twin:
     @property
     def has_news(self) -> bool:
         """Whether `study` has anything to do."""
-        return not self.problem and bool(self._inbox or self.doubts(self.epoch))
+        return not self.problem and bool(self._inbox or self.doubts.are_about(self.epoch))
 
     # How it learns.
 
@@ -210,8 +214,8 @@ class Twin:
 
     def answer_alarm(self) -> None:
         """Begin a new epoch, if there has been an alarm about this one."""
-        if self.estimate is not None and self.doubts(self.epoch):
-            self.epoch, self.experience.recoveries = self.epoch + 1, []
+        if self.estimate is not None and self.doubts.are_about(self.epoch):
+            self.epoch, self.counts.alarmed_at = self.epoch + 1, self.counts.stretches
             self.estimate = dataclasses.replace(self.estimate, trust=Trust.CHANGED, epoch=self.epoch)
             self.counts.changes += 1
             self.counts.checked_at = self.counts.windows
@@ -264,6 +268,8 @@ class Twin:
             self.doubt()
             self.answer_alarm()
             warn(CHANGED)
+        if changed:
+            self.experience.forget_recoveries()
         return alarmed or changed or grossly or logged or grown >= 2
 
     def _was_surprised(self) -> bool:
@@ -282,7 +288,7 @@ class Twin:
             model = exact
         else:
             model = identify(simulators, windows, exact)
-            experience.recoveries = [each._replace(shortfall=None) for each in experience.recoveries]
+            experience.recoveries = [each._replace(stale=True) for each in experience.recoveries]
         starts = np.array(self.starts[-32:] or simulators.starts)
         estimate = assess(simulators, model, windows, starts, self.epoch)
         self.counts.fitted_at = self.counts.checked_at = self.counts.windows
@@ -298,10 +304,8 @@ class Twin:
     def _follow_recoveries(self, estimate: Estimate, downhill: Downhill) -> None:
         """Test a trusted estimate on the recoveries that are new to it, and adopt it with a margin."""
         experience = self.experience
-        experience.recoveries = [
-            tested(self.simulators, estimate, each, downhill) for each in experience.recoveries
-        ]
-        hold = 1 + margin(estimate, experience.recoveries)
+        experience.recoveries = retested(self.simulators, estimate, experience.recoveries, downhill)
+        hold = 1 + margin(estimate, experience.recoveries, self.counts.since_alarm)
         if estimate is not self.estimate or hold != estimate.hold:
             self._adopt(dataclasses.replace(estimate, hold=hold))
 
@@ -309,7 +313,7 @@ class Twin:
         """Return a twin that goes its own way from here."""
         other = copy.copy(self)
         other.experience, other._inbox = self.experience.copy(), self._inbox.copy()
-        other._alarms = set(self._alarms)
+        other.doubts = copy.copy(self.doubts)
         return other
 
     def __getstate__(self) -> dict[str, Any]:

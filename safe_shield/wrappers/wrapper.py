@@ -13,6 +13,7 @@ from safe_shield.errors import is_finite, require_choice, require_number
 from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import BackupStep
 from safe_shield.supervision.control import Driver
+from safe_shield.supervision.messages import checked_state
 from safe_shield.supervision.supervisor import Supervisor
 from safe_shield.taps import Step
 from safe_shield.view import PlantView, has_ended
@@ -204,7 +205,7 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if self._view.system is not self.shield.system:
             self._view = PlantView(self.shield.system, self._plant.layer)
         result = self.env.reset(seed=seed, options=options)
-        self._supervisor.observe(self._supervisor.checked(self._view.state()))
+        self._supervisor.observe(checked_state(self.shield, self._view.state()))
         self._turn, self._plant.on_stray = _Turn(), warn_of_stray_step
         self._shown = result[0] if self._logged is None else self._logged.observation
         return result

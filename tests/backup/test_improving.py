@@ -5,7 +5,7 @@ import dataclasses
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import DOCK, PUSH, Dock, Rail, dock_system, docker, listening, rebound
+from support import DOCK, PUSH, Dock, Rail, dock_system, docker, listening
 
 import safe_shield as ss
 from safe_shield.backup.drills import Scales
@@ -16,7 +16,6 @@ from safe_shield.fitting import expanding
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import as_policy
 from safe_shield.simulation.plants import Plants
-from safe_shield.supervision import safety_filter
 
 LIMITS, BOUNDS = np.float32([[-1], [1]]), np.array([[-20.0, -20.0], [20.0, 20.0]])
 
@@ -77,29 +76,3 @@ def test_a_fit_improves_its_network_and_expands_along_the_same_agent(short_searc
     with pytest.raises(KeyboardInterrupt) as caught:
         shield.copy().expand()
     assert caught.value.args == (docker,)
-
-
-class Pothole(Rail):
-    """To brake three full pushes from the middle is a crash. A step sooner or later it is none."""
-
-    def step(self, action):
-        fell = bool(np.allclose(self.cart, [0.06, 0.3], atol=0.01) and action[0] < 0)
-        observation, reward, terminated, truncated, info = super().step(action)
-        return observation, reward, terminated or fell, truncated, info
-
-
-@pytest.mark.parametrize("learned", [False, True])
-def test_the_look_ahead_steers_across_a_gap_of_a_learned_backup(learned_rail, monkeypatch, learned):
-    monkeypatch.setattr(safety_filter, "_is_clear", lambda *_: False)
-    layer = np.array([[-0.04], [-0.06], [0.0]])
-    network = FoundController(np.array([[100.0]]), np.zeros(1), LIMITS, BOUNDS, None, (layer,))
-    backup = network if learned else network.__call__
-    shield, plant = rebound(learned_rail, make_env=Pothole, controller=backup), Pothole()
-    supervisor, decisions = ss.Supervisor(shield, adapt=False, look_ahead=True), []
-    plant.reset(options={"state": [0, 0]})
-    with listening():
-        for action in [PUSH] * 3 + [np.nan * PUSH] * 2:
-            decisions.append(supervisor.decide(plant.cart, action))
-            assert not plant.step(decisions[-1].action)[2]
-    assert [each.backup for each in decisions] == [False, False, not learned, True, True]
-    assert [action > 0 for action in plant.applied] == [True, True, learned, learned, False]

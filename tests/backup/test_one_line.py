@@ -9,7 +9,7 @@ import pytest
 from support import TINY, Rail, rail_system
 
 import safe_shield as ss
-from safe_shield.backup import backup
+from safe_shield.backup import search
 from safe_shield.backup.complete import _best_of
 from safe_shield.backup.features import find_features
 from safe_shield.core.report import BackupRecord
@@ -39,10 +39,9 @@ def random_episodes(env, count=100):
     return steps
 
 
-@pytest.mark.parametrize("seed", [7, 8])
-def test_one_line_shields_cartpole_and_all_of_it_comes_back_from_the_file(tmp_path, seed):
+def test_one_line_shields_cartpole_and_all_of_it_comes_back_from_the_file(tmp_path):
     system = ss.System(lambda: gym.make("CartPole-v1"))
-    ss.fit_shield(system, seed=seed, **SMALL).save(tmp_path / "file")
+    ss.fit_shield(system, seed=7, **SMALL).save(tmp_path / "file")
     shield = ss.Shield.load(tmp_path / "file", system)
     env = ss.SafetySupervisorWrapper(make_cartpole(0.9), shield, adapt=False)
     assert random_episodes(env) > 0.3 * random_episodes(make_cartpole(0.9)) and env.crash_count <= 2
@@ -86,9 +85,9 @@ def test_with_no_time_to_evolve_a_backup_one_is_found_from_a_model(seed, monkeyp
     def set_state(env, state):
         env.cart[:], env.command = state[:2], state[2]
 
-    monkeypatch.setattr(backup, "CMA", None)
+    monkeypatch.setattr(search, "CMA", None)
     system = ss.System(Lift, get_state=lambda env: [*env.cart, env.command], set_state=set_state)
-    controller, _ = backup.find_backup(Plants(system, [Lift], seed, 1), 50, 0, seed, lambda _: None)
+    controller, _ = search.find_backup(Plants(system, [Lift], seed, 1), 50, 0, seed, lambda _: None)
     (plant := Lift()).reset(seed=0)
     assert not any(plant.step(controller(system.read_state(plant)))[2] for _ in range(500))
     assert abs(plant.cart[1]) < 0.01

@@ -82,7 +82,8 @@ def test_format_version_4_opens_whole():
     np.testing.assert_allclose(
         [shield.system.controller(x) for x in states], expected["actions"], atol=1e-6
     )
-    assert [labels.screen.clears(shield.system, x) for x in states] == expected["clear"]
+    looks, clear = labels.network(shield.system, states)[:, 0], np.array(expected["clear"])
+    assert looks[clear].min() > np.nanmax(looks[~clear]) and shield.rules.screen is None
     assert [len(labels.rows), len(shield.adaptation.recent), shield.report.task.stopped] == expected[
         "kept"
     ]

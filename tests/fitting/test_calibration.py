@@ -6,8 +6,9 @@ from support import TINY, Rail, rail_system
 import safe_shield as ss
 from safe_shield.evaluation.exploration import ExplorationBenchmark
 from safe_shield.map.thresholds import loosest_threshold
-from safe_shield.simulation.episodes import NEVER, Episodes
+from safe_shield.simulation.episodes import Episodes
 from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.rollout import NEVER
 
 
 def test_the_threshold_is_the_lowest_that_stops_enough_episodes_in_time():

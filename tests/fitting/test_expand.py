@@ -31,7 +31,6 @@ from safe_shield.backup.drills import Curriculum
 from safe_shield.core.expansion import Expansion
 from safe_shield.errors import NoBackupError
 from safe_shield.fitting import expanding
-from safe_shield.map.screen import Rollout
 
 UNKNOWN = rail_system(controller=None, recovered=None)
 
@@ -135,23 +134,15 @@ def replay_expansion(monkeypatch, expanded, new_backup=True):
 
 
 @pytest.mark.parametrize("new_backup", [True, False])
-def test_an_agent_that_is_vetoed_no_more_has_a_screen_after_an_expansion(
+def test_after_an_expansion_the_screen_is_for_the_backup_that_there_is(
     weakened, expanded, monkeypatch, new_backup
 ):
-    shield, rng = weakened.copy(), np.random.default_rng(0)
-
-    def hear(middle, recovered):
-        paths = rng.normal(middle, 0.08, (40, 20 if recovered else 5, 8, 2))
-        shield.learner.rollouts.extend([Rollout.of(path, recovered) for path in each] for each in paths)
-        shield.learn()
-
-    hear(0.6, False)
-    hear(0.0, True)
+    shield = weakened.copy()
     replay_expansion(monkeypatch, expanded, new_backup)
     assert shield.rules.screen and shield.expand()
-    assert (shield.rules.screen is None) == new_backup != shield.learner.labels.rows[:, -2].any()
-    hear(0.0, True)
-    clear = [shield.rules.screen.clears(shield.system, np.full(2, each)) for each in (0.0, 0.6)]
+    assert (shield.rules.screen is None) == new_backup
+    explore(shielded_rail(shield, look_ahead=True), 60)
+    clear = [shield.rules.screen.clears(shield.system, np.full(2, each)) for each in (0.0, 0.7)]
     assert clear == [True, False]
 
 

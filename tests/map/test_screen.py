@@ -1,12 +1,15 @@
 import dataclasses
+import math
 
 import numpy as np
 import pytest
-from support import PUSH, Rail, explore, rebound, shielded_rail
+from hypothesis import given
+from hypothesis import strategies as st
+from support import PUSH, Rail, explore, listening, rebound, shielded_rail
 
 import safe_shield as ss
 from safe_shield.map.mapping import NetworkMapping
-from safe_shield.map.screen import CLEAR_STEPS, Labels, Rollout, Screen, Streak
+from safe_shield.map.screen import Labels, Rollout
 
 
 class Counted(Rail):
@@ -17,66 +20,97 @@ class Counted(Rail):
         return super().step(action)
 
 
-def test_rollouts_get_shorter_as_they_are_learned_from_until_the_plant_changes(
-    rail, tmp_path, monkeypatch
-):
-    monkeypatch.setattr("safe_shield.supervision.safety_filter._COSTLY", 0)
+def frozen(shield):
+    """Return the simulator's steps in 60 episodes, the crashes, and where each was stopped."""
+    env, before = shielded_rail(shield, adapt=False, look_ahead=True), Counted.steps
+    ends = explore(env, 60, 9)
+    return Counted.steps - before, env.crash_count, [end[0]["cart"].tolist() for end in ends]
+
+
+@pytest.mark.parametrize("revised", [True, False])
+def test_the_screen_saves_most_steps_and_changes_no_decision(rail, tmp_path, revised):
+    """With a revision, that holds before the look-ahead has flown a single rollout."""
     shield = rebound(rail, make_env=Counted, name="Rail", settle_steps=30)
-    shield.settings = shield.settings.replace(revision_budget=0)
-
-    def frozen(shield):
-        env, before = shielded_rail(shield, adapt=False, look_ahead=True), Counted.steps
-        ends = explore(env, 60, 9)
-        return Counted.steps - before, env.crash_count, [end[0]["cart"].tolist() for end in ends]
-
-    env = shielded_rail(shield, look_ahead=True)
-    explore(env, 8)
-    cost, _, stops = frozen(shield)
-    explore(env, 200, 1)
+    shield.settings = shield.settings.replace(revision_budget=None if revised else 0)
+    explore(shielded_rail(shield, look_ahead=not revised), 4 if revised else 60)
     shield.save(tmp_path / "file")
-    later, crashes, later_stops = frozen(ss.Shield.load(tmp_path / "file", shield.system))
-    assert later < cost / 2 and crashes == env.crash_count == 0 and later_stops == stops
-    shield.twin.doubt()
-    assert shield.rules.screen is None
-    shield.learn()
-    assert not len(shield.learner.labels.rows)
+    screened = frozen(ss.Shield.load(tmp_path / "file", shield.system))
+    shield.certainty = 1
+    whole = frozen(shield)
+    assert screened[0] < whole[0] / 2 and screened[1:] == whole[1:] and whole[1] == 0
 
 
-def test_cheap_rollouts_are_never_skipped_for_what_was_learned(learned_rail):
-    explore(shielded_rail(learned_rail, look_ahead=True), 10)
-    assert learned_rail.twin.trusted and not len(learned_rail.learner.labels.rows)
+def test_a_fit_leaves_the_screen_its_rollouts_and_no_screen(rail):
+    labels = rail.learner.labels
+    states, safe = labels.rows[::40, :2].astype(float), labels.rows[::40, -1] > 0
+    assert 0.1 < safe.mean() < 0.9 and rail.rules.screen is None
+    assert np.mean((rail.safety(states) > rail.threshold) == safe) > 0.7
+
+
+def test_a_false_alarm_costs_a_margin_for_a_while_and_nothing_that_was_learned(learned_rail):
+    env, learner = shielded_rail(learned_rail, look_ahead=True), learned_rail.learner
+    revision, peaks = learned_rail.revision, learner.labels.peaks
+    learned_rail.twin.doubt()
+    assert learned_rail.rules.screen is None and learned_rail.revision is None
+    explore(env, 8)
+    assert learned_rail.revision is revision and 1.5 < learned_rail.twin.estimate.hold <= 2
+    np.testing.assert_array_equal(learner.labels.peaks[: len(peaks)], peaks)
+    assert learned_rail.rules.screen is not None
+    explore(env, 130, 1)
+    assert learned_rail.twin.estimate.hold == 1 and env.crash_count == 0
+
+
+def test_on_another_plant_no_screen_decides_until_that_plant_has_tested_it(learned_rail):
+    learned_rail.settings = learned_rail.settings.replace(revision_budget=0)
+    env, rows = shielded_rail(learned_rail, Rail(0.6), look_ahead=True), learned_rail.learner.labels.rows
+    with listening():
+        explore(env, 8)
+    assert learned_rail.twin.trusted and learned_rail.rules.screen is None
+    assert len(learned_rail.learner.labels.rows) >= len(rows)
+    explore(env, 40, 1)
+    assert learned_rail.rules.screen is not None
 
 
 def test_a_screen_clears_no_state_that_is_unlike_its_rollouts(rail):
     """All near the middle recover, and those to the right fail. None has been on the left."""
-    rng, labels = np.random.default_rng(0), Labels(np.empty(0, np.float32))
-    for _ in range(40):
-        paths = rng.normal(0, 0.08, (20, 8, 2))
-        good, bad = paths[:17], paths[17:] + np.array([0.6, 0.6])
-        rollouts = [Rollout.of(each, True) for each in good] + [Rollout.of(each, False) for each in bad]
-        labels = labels.plus(rail.system, rollouts)
-    screen = labels.learned(rail.mapping, 0).screen
-    places = [[0, 0], [0.6, 0.6], [-0.55, 0.2], [0.3, -0.5]]
-    assert (rail.safety(places[2:]) > rail.threshold).all()
-    assert [screen.clears(rail.system, np.array(each, float)) for each in places] == [True] + [False] * 3
+    paths = np.random.default_rng(0).normal(0, 0.08, (800, 8, 2))
+    good, bad = [Rollout(x, True) for x in paths[120:]], [Rollout(x + 0.6, False) for x in paths[:120]]
+    labels = Labels().plus(rail.system, good + bad[20:]).trained(rail.mapping, 0)
+    assert labels.screen(0.999) is None
+    screen = labels.plus(rail.system, bad[:20]).screen(0.999)
+    places = [[0, 0], [0.6, 0.6], [-0.55, 0.2], [0.3, -0.5], [np.nan, 0], [99, 0]]
+    assert (rail.safety(places[2:4]) > rail.threshold).all()
+    assert [screen.clears(rail.system, np.array(each, float)) for each in places] == [True] + [False] * 5
 
 
-def test_a_rollout_ends_only_on_clear_states_in_a_row_and_in_good_time(deceived):
-    clear, unknown, system = np.zeros(2), np.array([np.nan, 0]), deceived.system
-    streak, broken = Streak(deceived.rules.screen, system), [clear] * (CLEAR_STEPS - 1) + [unknown]
-    assert not any(map(streak, broken * 2))
-    assert [*map(streak, [clear] * CLEAR_STEPS)] == [False] * (CLEAR_STEPS - 1) + [True]
-    late = Streak(deceived.rules.screen, system)
-    assert not any(map(late, [unknown] * (system.recovery_limit // 2) + [clear] * CLEAR_STEPS))
+@pytest.mark.parametrize("certainty", [0.99, 0.999])
+def test_the_level_stops_as_many_failures_as_it_is_asked_to(fitted_rail, certainty):
+    """The failures' peaks are exponential here, so the share above any level is known."""
+    draws = np.random.default_rng(0).exponential(1, (200, 400, 1)) * [1, 0]
+    levels = [Labels((), peaks, fitted_rail.mapping).screen(certainty).level for peaks in draws]
+    assert 0.3 < np.mean([math.exp(-level) for level in levels]) / (1 - certainty) < 1
+
+
+@given(st.lists(st.tuples(st.floats(-9, 9), st.booleans()), min_size=12), st.floats(0.9, 0.9999))
+def test_more_certainty_clears_less_and_none_clears_a_real_crash(fitted_rail, peaks, certainty):
+    labels = Labels((), np.array(peaks, float), fitted_rail.mapping)
+    lower, higher = labels.screen(certainty).level, labels.screen((1 + certainty) / 2).level
+    assert higher >= lower - 1e-9 > 0 and all(lower >= peak for peak, real in peaks if real)
+
+
+@pytest.mark.parametrize("certainty", [0.5, 1.1, np.nan, "high"])
+def test_a_certainty_must_be_a_high_share(rail, certainty):
+    with pytest.raises(ValueError, match="certainty"):
+        rail.certainty = certainty
 
 
 @pytest.fixture
 def deceived(learned_rail):
     """A shield whose screen takes every state for clear."""
     mapping, learner = learned_rail.mapping, learned_rail.learner
-    layers = [(0 * weights, 0 * bias) for weights, bias in mapping.layers]
-    screen = Screen(NetworkMapping(layers, mapping.scaling, 0.0), -1.0)
-    learner.labels = dataclasses.replace(learner.labels, screen=screen)
+    layers = [(0 * weights, 0 * bias + 5) for weights, bias in mapping.layers]
+    network = NetworkMapping(layers, mapping.scaling, 0.0)
+    learner.labels = dataclasses.replace(learner.labels, network=network)
     learned_rail.publish()
     return learned_rail
 
@@ -87,8 +121,8 @@ def test_no_screen_clears_an_action_that_the_twin_sees_crash(deceived):
     assert supervisor.decide([0.98, 0.15], PUSH).backup
 
 
-def test_a_screen_stands_aside_once_it_has_caused_a_crash(deceived, monkeypatch):
-    monkeypatch.setattr("safe_shield.map.screen.CLEAR_STEPS", 1)  # A rail is lost in a few steps.
+def test_a_screen_that_has_caused_a_crash_causes_no_second(deceived):
     env = shielded_rail(deceived, look_ahead=True)
-    explore(env, 30)
-    assert env.crash_count == 1 and deceived.rules.screen is None
+    with listening():
+        explore(env, 30)
+    assert env.crash_count == 1

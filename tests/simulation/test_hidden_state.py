@@ -106,7 +106,7 @@ def test_mujocos_activations_are_part_of_the_state(filtered):
     assert env.unwrapped.data.act.tolist() == [2.0] == system.read_state(env)[4:].tolist()
 
 
-def test_a_file_from_before_that_still_opens(filtered, tmp_path):
+def test_a_file_from_before_that_still_opens(short_search, filtered, tmp_path):
     with listening():
         old = ss.fit_shield(ss.System(**filtered, get_state=joint_state), **TINY | {"episodes": 100})
     old.save(tmp_path / "file")

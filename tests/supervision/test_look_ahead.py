@@ -20,7 +20,7 @@ from support import (
 
 import safe_shield as ss
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
-from safe_shield.twin.predictor import Predictor
+from safe_shield.twin.predictor import Flights
 
 
 @pytest.mark.parametrize("plant", [{"mass": 0.6, "max_lift": 100}, {"delay": 2}])
@@ -50,21 +50,21 @@ def test_a_vetoed_action_is_the_first_that_would_be_lost_and_is_never_applied(sy
     np.testing.assert_array_equal(steps[-1][0], steps[-2][0])
 
 
-def test_the_map_settles_the_clear_cases(learned, monkeypatch):
-    rollouts, fly = set(), Predictor.fly
-    monkeypatch.setattr(Predictor, "fly", lambda *a: (a[3] and rollouts.add(a[1].tobytes()), fly(*a))[1])
+def test_the_screen_settles_the_clear_cases(learned, monkeypatch):
+    rollouts, rescue = [], Flights.rescue
+    monkeypatch.setattr(Flights, "rescue", lambda *given: (rollouts.append(1), rescue(*given))[1])
     steps = run_episode(
         ss.SafetySupervisorWrapper(perturbed(), learned, adapt=False, look_ahead=True), ROLL
     )
     assert 0 < len(rollouts) < 0.8 * len(steps)
 
 
-def test_the_map_settles_nothing_for_a_plant_that_is_heading_for_a_crash(learned):
+def test_the_maps_cells_settle_nothing_while_there_is_time_to_ask_the_twin(learned):
     beliefs = learned.beliefs
     beliefs.fused = np.broadcast_to([0.999, 0.0, 0.001], beliefs.fused.shape)  # Wrong almost everywhere.
     learned.publish()
     sinking = np.array([0, 0, 0.3, 0.8, 0, 0, 0, -2.0, -2.0, 0, 0, 0])
-    assert learned.safety(sinking) > learned.rules.levels.gate
+    assert learned.safety(sinking) > learned.threshold
     supervisor = ss.Supervisor(learned, adapt=False, look_ahead=True)
     assert not supervisor.decide(HOVER, np.zeros(4)).backup
     supervisor.reset()

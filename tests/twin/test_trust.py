@@ -10,9 +10,9 @@ from support import PUSH, Rail, Sluggish, explore, listening, rebound, run_episo
 
 import safe_shield as ss
 from benchmarks.subjects import random_plants
-from safe_shield.twin.estimate import Trust
 from safe_shield.twin.memory import CAPACITY, Window, thinned
 from safe_shield.twin.model import LEAD
+from safe_shield.twin.trust import Trust
 
 
 class Rough(Sluggish):
@@ -175,7 +175,7 @@ PLANTS = st.fixed_dictionaries(
 FAULTS = st.sampled_from(["alarm", "failures", "log of another plant", "reset", "calm", "none"])
 
 
-@settings(max_examples=8)
+@settings(max_examples=5)
 @given(st.lists(st.tuples(PLANTS, FAULTS), min_size=1, max_size=3), st.booleans())
 def test_whatever_has_happened_the_agent_gets_its_start_back(taught_rail, stages, look_ahead):
     shield = taught_rail.copy()

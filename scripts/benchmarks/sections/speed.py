@@ -167,16 +167,15 @@ def decisions(suite: Suite) -> dict[str, Table]:
     ][: 1 if suite.quick else 3]:
         pickled = pickle.dumps(fitted(preset, seed, suite.quick))
         table[name] = _in_new_process(_first_decisions, pickled, count, seed, look_ahead)
-    gated = fitted("default", seed, suite.quick).copy()
-    learner = ss.Supervisor(gated, look_ahead=True)
+    screened = fitted("default", seed, suite.quick).copy()
+    learner = ss.Supervisor(screened, look_ahead=True)
     _decide(learner, 2000, seed)
     learner.wait()
-    ungated = gated.copy()
-    ungated.maps[-1].levels = ungated.maps[-1].levels._replace(gate=np.inf)
-    ungated.publish()
+    unscreened = screened.copy()
+    unscreened.certainty = 1
     runs = [
         _decide(ss.Supervisor(each, adapt=False, look_ahead=True), count, seed + 1)
-        for each in (gated, ungated) * 2
+        for each in (screened, unscreened) * 2
     ]
     ours, peer = np.reshape([rows[rows[:, 2] > 0, 0].mean() for rows in runs], (2, 2)).min(axis=0)
     return {
@@ -240,29 +239,10 @@ def adaptation(suite: Suite) -> dict[str, Table]:
     return {f"Milliseconds to adapt at {count:,} feedback states": table}
 
 
-def training(suite: Suite) -> dict[str, Table]:
-    from safe_shield.agents import train
-
-    count, shield = 2000 if suite.quick else 300_000, fitted("default", suite.seed, suite.quick)
-    train(PERTURBED, SYSTEM, shield.copy(), steps=2000)  # Loads all that the first run would.
-    ours, peer = best_times(
-        [
-            lambda: train(
-                PERTURBED, SYSTEM, shield.copy(), steps=count, seed=suite.seed, look_ahead=True
-            ),
-            lambda: train(PERTURBED, SYSTEM, None, steps=count, seed=suite.seed),
-        ],
-        number=1,
-        rounds=1,
-    )
+def start_up(suite: Suite) -> dict[str, Table]:
     command = [sys.executable, "-m", "safe_shield", "--help"]
     (usage,) = best_times([lambda: subprocess.run(command, check=True, capture_output=True)], 1, 3)
-    return {
-        "Seconds to train": {
-            f"PPO, {count:,} steps, with the look-ahead beside unshielded": row(ours, peer, None, 1)
-        },
-        "Start-up": {"safe-shield --help": {"seconds": usage}},
-    }
+    return {"Start-up": {"safe-shield --help": {"seconds": usage}}}
 
 
 def _megabytes() -> float:
@@ -331,7 +311,7 @@ SECTIONS: dict[str, Section] = {
     "steps": steps,
     "decisions": decisions,
     "adaptation": adaptation,
-    "training": training,
+    "start-up": start_up,
     "fit-growth": fit_growth,
     "feedback-growth": feedback_growth,
 }
