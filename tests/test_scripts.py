@@ -52,6 +52,11 @@ def test_the_speed_benchmark_compares_answers_that_agree(tmp_path):
     assert not unwritten and len(gaps) >= 2 and max(gaps) < 1e-3
 
 
+def test_the_training_benchmark_counts_the_crashes_of_each_rule(tmp_path):
+    (row,) = run_quickly(tmp_path, "training", "quadcopter")[0]["Quadcopter"].values()
+    assert row["unshielded_crashes"] > 5 * row["crashes"] and row["stops"] > row["crashes"]
+
+
 def test_the_envs_benchmark_skips_by_name_what_is_not_installed(
     short_search, monkeypatch, tmp_path, capsys
 ):

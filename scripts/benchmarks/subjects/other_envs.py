@@ -25,8 +25,8 @@ def one_line(env_id: str, **keywords: Any) -> Callable[[], ss.System]:
     return functools.partial(ss.System, functools.partial(gym.make, env_id, **keywords))
 
 
-def heavier_hopper(**keywords: Any) -> gym.Env:
-    env: Any = gym.make("Hopper-v5", **keywords)
+def heavier(env_id: str, **keywords: Any) -> gym.Env:
+    env: Any = gym.make(env_id, **keywords)
     from mujoco import MjData, mj_setConst
 
     model = env.unwrapped.model
@@ -34,6 +34,9 @@ def heavier_hopper(**keywords: Any) -> gym.Env:
     model.body_inertia[1] *= 1.15
     mj_setConst(model, MjData(model))
     return env
+
+
+heavier_hopper = functools.partial(heavier, "Hopper-v5")
 
 
 def lander(continuous: bool) -> OtherEnv:
@@ -200,6 +203,13 @@ ENVS = {
     ),
     "hopper": OtherEnv(
         "mujoco", one_line("Hopper-v5"), heavier_hopper, lambda env: not env.is_healthy, {}
+    ),
+    "walker2d": OtherEnv(
+        "mujoco",
+        one_line("Walker2d-v5"),
+        functools.partial(heavier, "Walker2d-v5"),
+        lambda env: not env.is_healthy,
+        {},
     ),
     "lander-continuous": lander(True),
     "lander-discrete": lander(False),

@@ -1,6 +1,8 @@
-"""The manual's tables of the group `speed`."""
+"""The manual's tables of the groups `speed` and `training`."""
 
-from benchmarks.tables.text import Cells, Layout, Tables, figure, sentence_case
+from collections.abc import Callable
+
+from benchmarks.tables.text import Cells, Layout, Tables, figure, sentence_case, span, with_interval
 
 _NAMES = {
     "paper": "The paper's preset",
@@ -29,6 +31,21 @@ def beside_peers(tables: Tables) -> list[Cells]:
         if "peer" in row
         for unit in [_UNITS[title.split()[0]]]
         for what, peer in [(part.strip(", ") for part in name.split("beside"))]
+    ]
+
+
+def trainings(heading: str) -> Callable[[Tables], list[Cells]]:
+    return lambda tables: [
+        {
+            heading: name,
+            "Times as long (range over seeds)": with_interval(row, "times_as_long", ".2f"),
+            "Crashes": f"{row['crashes']:,}",
+            "In one training": span(row["crashes_of_each"], ",d"),
+            "Hand-overs": f"{row['stops']:,}",
+            "Crashes with no shield": f"{row['unshielded_crashes']:,}",
+        }
+        for table in tables.values()
+        for name, row in table.items()
     ]
 
 
@@ -79,9 +96,11 @@ def feedback_growth(tables: Tables) -> list[Cells]:
 LAYOUTS = {
     **{
         f"speed-{section}": Layout("speed", [section], beside_peers)
-        for section in ("dtw", "steps", "decisions", "adaptation", "training")
+        for section in ("dtw", "steps", "decisions", "adaptation")
     },
-    "start-up": Layout("speed", ["training"], start_up),
+    "start-up": Layout("speed", ["start-up"], start_up),
+    "training": Layout("training", ["quadcopter", "hopper", "lander"], trainings("PPO on")),
+    "certainty": Layout("training", ["certainty"], trainings("`certainty`")),
     "decisions": Layout("speed", ["decisions"], decisions),
     "fit-growth": Layout("speed", ["fit-growth"], fit_growth),
     "feedback-growth": Layout("speed", ["feedback-growth"], feedback_growth),

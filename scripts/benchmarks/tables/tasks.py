@@ -20,6 +20,7 @@ _ENVS = {
     "cartpole": "CartPole-v1",
     "inverted-pendulum": "InvertedPendulum-v5",
     "hopper": "Hopper-v5",
+    "walker2d": "Walker2d-v5",
     "lander-continuous": "LunarLander-v3, continuous",
     "lander-discrete": "LunarLander-v3, discrete",
     "pyflyt": "PyFlyt",
