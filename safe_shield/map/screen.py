@@ -159,8 +159,8 @@ class Labels:
         """Test the network on the failures among some rollouts, and then add the rows of all."""
         peaks = [self.peaks]
         for each in rollouts:
-            if self.network is not None and not each.recovered:
-                path = each.states[: screened_steps(system) + 1]
+            path = each.states[:-1][: screened_steps(system) + 1]  # No screen is asked about a crash.
+            if self.network is not None and len(path) and not each.recovered:
                 looks = self.network(system, path[np.isfinite(path).all(axis=1)])[:, 0]
                 peaks.append(np.array([[np.nanmax(looks, initial=-_LEAST_LEVEL), each.real]]))
         return dataclasses.replace(

@@ -126,3 +126,9 @@ def test_a_screen_that_has_caused_a_crash_causes_no_second(deceived):
     with listening():
         explore(env, 30)
     assert env.crash_count == 1
+
+
+def test_a_crash_that_looks_safe_is_no_miss_since_no_screen_is_asked_there(learned_rail):
+    labels, path = learned_rail.learner.labels.untested(), np.array([[0.9, 0.9], [0.95, 0.9], [0, 0]])
+    peaks = labels.plus(learned_rail.system, [Rollout(path, False), Rollout(path[2:], False)]).peaks
+    assert len(peaks) == 1 and peaks[0, 0] < 0 < labels.network(learned_rail.system, path)[2, 0]
