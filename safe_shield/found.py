@@ -1,6 +1,7 @@
 """The parts of a `System` that a fit can find by itself. Each is a few arrays, so a file can hold it."""
 
 import dataclasses
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -39,6 +40,20 @@ def _affine(inputs: np.ndarray, rows: np.ndarray, ends: np.ndarray) -> np.ndarra
         for output in range(len(values)):
             values[output] += seen * row[2 + output]
     return np.minimum(np.maximum(values + ends[0], ends[1]), ends[2])
+
+
+@compiled(fastmath={"contract", "reassoc"})
+def _tanh_layer(inputs: np.ndarray, layer: np.ndarray) -> np.ndarray:
+    """The layer's last row is its bias."""
+    if len(inputs) + 1 != len(layer):
+        raise ValueError("the state has another size than the backup was found for")
+    sums = layer[-1].copy()
+    for at, value in enumerate(inputs):
+        for output in range(len(sums)):
+            sums[output] += value * layer[at, output]
+    for output in range(len(sums)):
+        sums[output] = 1 - 2 / (1 + math.exp(2 * sums[output]))  # It is quicker than tanh.
+    return sums
 
 
 @compiled()
@@ -93,12 +108,16 @@ class FoundController:
         rows, ends = (np.ascontiguousarray(part, np.float64) for part in parts)
         return rows, ends.reshape(3, rows.shape[1] - 2)
 
+    @cached_property
+    def _layers(self) -> list[np.ndarray]:
+        return [np.array(layer, np.float64, order="C") for layer in self.hidden]
+
     def __call__(self, state: np.ndarray) -> Any:
         seen, limits = _seen(self.features, state), self.limits
         if self.hidden:
             seen = np.minimum(np.maximum(seen, self.bounds[0]), self.bounds[1])
-            for layer in self.hidden:
-                seen = np.tanh(seen @ layer[:-1] + layer[-1])
+            for layer in self._layers:
+                seen = _tanh_layer(seen, layer)
         values = _affine(seen, *self._last_layer)
         if self.discrete:
             return int(limits[0] + values.argmax())

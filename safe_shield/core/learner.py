@@ -17,6 +17,7 @@ from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import PIECE
 from safe_shield.simulation.episodes import Episodes
 from safe_shield.twin.estimate import Estimate
+from safe_shield.twin.exploration import rescues
 from safe_shield.twin.memory import Stretch
 from safe_shield.twin.model import difference, relative, spread
 from safe_shield.twin.trust import Trust
@@ -121,12 +122,20 @@ class Learner:
     def learn_from_rollouts(self, deciding: SafetyMap) -> bool:
         """Take in the look-ahead's results, and tell whether the screen may have changed."""
         rollouts = [each for _ in range(len(self.rollouts)) for each in self.rollouts.popleft()]
-        if not (rollouts and self.twin.trusted and _scale_of(deciding)):
+        if not (
+            rollouts and (estimate := self.twin.estimate) and self.twin.trusted and _scale_of(deciding)
+        ):
             return False
+        rollouts = [self._on_twin(estimate, each) if each.real else each for each in rollouts]
         earlier, self.labels = self.labels, self.labels.plus(self.twin.system, rollouts)
         if self.labels.is_stale or any(each.real for each in rollouts):
             self._train_screen(deciding)
         return self.labels.network is not earlier.network or not all(each.recovered for each in rollouts)
+
+    def _on_twin(self, estimate: Estimate, real: Rollout) -> Rollout:
+        """Fly a real failure again. If the twin recovers, the fault was not the screen's."""
+        ((path, recovered),) = rescues(self.twin, estimate, real.states[:1])
+        return Rollout(path, recovered, len(path), real=not recovered)
 
     def _train_screen(self, deciding: SafetyMap) -> None:
         if mapping := _scale_of(deciding):

@@ -159,7 +159,7 @@ def _read_experience(counts: dict[str, int], arrays: Arrays, estimate: Estimate 
 def _read_labels(saved: dict[str, Any], arrays: Arrays, settings: Settings) -> Labels:
     if len(rows := arrays["labels.rows"]):
         shaped(arrays, "labels.rows", len(rows), arrays["probes.features"].shape[1] + 1)
-    peaks = shaped(arrays, "labels.peaks", len(arrays["labels.peaks"]), 2)
+    peaks = shaped(arrays, "labels.peaks", len(arrays["labels.peaks"]))
     network = read_network("screen", arrays, settings, 0) if saved["network"] else None
     return Labels((), peaks, network, saved["spent"], saved["trained_at"]).taught(rows)
 

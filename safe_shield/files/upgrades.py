@@ -107,7 +107,7 @@ def _upgrade_labels(saved: Description, arrays: Arrays) -> None:
         saved.get("labels", {}).get("level"),
     )
     arrays["labels.rows"] = rows[:, :-1] if len(rows) else np.empty(0, np.float32)  # Less a mark.
-    arrays["labels.peaks"] = np.empty((0, 2))
+    arrays["labels.peaks"] = np.empty(0)
     saved["labels"] = {"spent": 0.0, "trained_at": 0.0, "network": level is not None}
 
 

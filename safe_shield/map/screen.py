@@ -30,6 +30,8 @@ _TAIL = (
 _LEAST_LEVEL = (
     math.log(50) / LOG_ODDS_SCALE
 )  # A clear state has such odds, by the network's own account.
+_UNKNOWN = -3.0  # How a state looks that has no place on the scale, and the worst that any does.
+_WEIGHT = 0.2  # Of the latest state in a running mean.
 _TRAINING_STEPS = (1000, 4000)  # With more, it grows sure of states that it has never seen.
 # It is trained again once rollouts have taken so many steps, and this share of all their steps so far.
 _RETRAINING = (20_000, 0.25)
@@ -40,7 +42,7 @@ class Rollout(NamedTuple):
 
     Attributes:
         cost: In steps of an env.
-        real: Whether the plant itself went through them.
+        real: Whether it was a miss, which the plant itself paid for.
     """
 
     states: np.ndarray
@@ -66,17 +68,38 @@ class Screen(NamedTuple):
     mapping: NetworkMapping
     level: float
 
+    def looks(self, system: System, state: np.ndarray) -> float:
+        """Return how safe a state looks, on the first axis."""
+        if not is_finite(state):
+            return _UNKNOWN
+        seen = state if system.features is None else np.asarray(system.features(state), np.float64, "C")
+        return max(first_axis(seen, self.mapping.packed), _UNKNOWN)
+
     def clears(self, system: System, state: np.ndarray) -> bool:
         """Tell whether the backup clearly recovers from a state. An unknown one is not clear."""
-        if not is_finite(state):
+        return self.looks(system, state) > self.level
+
+
+class Watch:
+    """Follows one rescue, state by state, and tells when the rest of it is beyond doubt.
+
+    It goes by a running mean, since a rescue that fails may look clear for a step or two.
+
+    Attributes:
+        peak: The highest that the mean has been.
+    """
+
+    def __init__(self, screen: Screen, system: System) -> None:
+        self._screen, self._system, self._steps, self._mean, self.peak = screen, system, 0, 0.0, _UNKNOWN
+
+    def __call__(self, state: np.ndarray) -> bool:
+        self._steps += 1
+        if 2 * self._steps > self._system.recovery_limit:  # From here on it may yet time out.
             return False
-        seen = state if system.features is None else np.asarray(system.features(state), np.float64, "C")
-        return first_axis(seen, self.mapping.packed) > self.level
-
-
-def screened_steps(system: System) -> int:
-    """Return the step of a rollout up to which a screen may end it. A later one may yet time out."""
-    return system.recovery_limit // 2
+        looks = self._screen.looks(self._system, state)
+        self._mean += (looks - self._mean) * (_WEIGHT if self._steps > 1 else 1.0)
+        self.peak = max(self.peak, self._mean)
+        return self._mean > self._screen.level
 
 
 def rows_of(system: System, states: np.ndarray, safe: np.ndarray) -> np.ndarray:
@@ -118,13 +141,13 @@ class Labels:
 
     Attributes:
         parts: Of the `rows`.
-        peaks: (n, 2) for each recent failure on the present twin: how safe its safest state looked to
-            the network of the time, which had not seen it, and whether it was a real one.
+        peaks: For each recent failure on the present twin: the `Watch.peak` under
+            the network of the time, which had not seen it.
         spent, trained_at: What the rollouts have cost, now and at the last training.
     """
 
     parts: tuple[np.ndarray, ...] = ()
-    peaks: np.ndarray = dataclasses.field(default_factory=lambda: np.empty((0, 2)))
+    peaks: np.ndarray = dataclasses.field(default_factory=lambda: np.empty(0))
     network: NetworkMapping | None = None
     spent: float = 0.0
     trained_at: float = 0.0
@@ -133,12 +156,11 @@ class Labels:
         """Return the screen that should stop this share of the failures, if enough have been seen."""
         if self.network is None or len(self.peaks) < _PEAKS[0] or certainty == 1:
             return None
-        peaks, real = self.peaks[:, 0], self.peaks[:, 1] > 0
         # Far fewer failures have been seen than it must stop, so their tail is taken as exponential.
-        base, *tail = np.sort(peaks)[-max(int(_TAIL[0] * len(peaks)), _TAIL[1]) - 1 :]
+        base, *tail = np.sort(self.peaks)[-max(int(_TAIL[0] * len(self.peaks)), _TAIL[1]) - 1 :]
         width = (np.mean(tail) - base) * (1 + 1 / math.sqrt(len(tail)))  # With its standard error.
-        level = base + width * math.log(len(tail) / len(peaks) / (1 - certainty))
-        return Screen(self.network, float(max(level, _LEAST_LEVEL, peaks[real].max(initial=0))))
+        level = base + width * math.log(len(tail) / len(self.peaks) / (1 - certainty))
+        return Screen(self.network, float(max(level, _LEAST_LEVEL)))
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -157,15 +179,16 @@ class Labels:
 
     def plus(self, system: System, rollouts: Sequence[Rollout]) -> "Labels":
         """Test the network on the failures among some rollouts, and then add the rows of all."""
-        peaks = [self.peaks]
+        peaks = list[float]()
         for each in rollouts:
-            path = each.states[:-1][: screened_steps(system) + 1]  # No screen is asked about a crash.
-            if self.network is not None and len(path) and not each.recovered:
-                looks = self.network(system, path[np.isfinite(path).all(axis=1)])[:, 0]
-                peaks.append(np.array([[np.nanmax(looks, initial=-_LEAST_LEVEL), each.real]]))
+            if self.network is not None and len(each.states) > 1 and not each.recovered:
+                watch = Watch(Screen(self.network, math.inf), system)
+                for state in each.states[:-1]:  # No screen is asked about the crash itself.
+                    watch(state)
+                peaks.append(max(watch.peak, -_LEAST_LEVEL))
         return dataclasses.replace(
             self.taught(rows_along(system, rollouts)),
-            peaks=np.concatenate(peaks)[-_PEAKS[1] :],
+            peaks=np.append(self.peaks, peaks)[-_PEAKS[1] :],
             spent=self.spent + sum(each.cost for each in rollouts),
         )
 

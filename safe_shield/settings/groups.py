@@ -295,7 +295,7 @@ class TwinSettings:
 
     twin: bool = False
     revision_budget: float | None = None
-    certainty: float = 0.999
+    certainty: float = 0.998
 
     def __post_init__(self) -> None:
         require_choice("twin", self.twin, (False, True))

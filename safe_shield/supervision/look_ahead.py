@@ -1,15 +1,12 @@
 """The look-ahead: could the backup still recover after this action?"""
 
-import itertools
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from safe_shield.core.rules import Rules
-from safe_shield.map.screen import Rollout, Screen, screened_steps
+from safe_shield.map.screen import Rollout, Screen, Watch
 from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
-from safe_shield.system import System
 from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.predictor import Flights, Predictor
 
@@ -24,7 +21,7 @@ class Verdict(NamedTuple):
 
     Attributes:
         expected: The predicted state.
-        rescue: If a rollout decided: the (steps, state size) states from the action's result on.
+        rescue: If a rollout decided: the (steps, state size) states from where the backup took over.
     """
 
     permitted: bool
@@ -65,15 +62,15 @@ def judge(
     try:
         outcome, (*_, expected) = twin.predict(state, commands)
         if outcome == CRASHED:  # The state may not show it.
-            return Verdict(False, False, expected, expected[None])
+            return Verdict(False, False, expected)
         if rules.watch(expected) <= 0:  # It has failed, or is unknown.
             return Verdict(False, False, expected)
         late = estimate.carried_on(state, expected)
         if screen and screen.clears(system, late):
             return Verdict(True, True, expected)
         start, held = estimate.worsened(state, expected, commands, rules.downhill)
-        outcome, path = twin.rescue(start, held, screen and _until_clear(screen, system))
-        rescue = np.concatenate([late[None], path[1 + len(held) - estimate.model.lead :]])
+        outcome, path = twin.rescue(start, held, screen and Watch(screen, system))
+        rescue = path[min(len(held) - estimate.model.lead, len(path) - 1) :]
         if outcome != TIMEOUT or len(rescue) > system.recovery_limit:
             return Verdict(outcome == RECOVERED, True, expected, rescue)
     except OutOfTime:
@@ -84,11 +81,6 @@ def judge(
     # The predicted step, with the margin, can only add to what the map allows by itself.
     ahead = min(rules.score(expected), rules.score(late))
     return Verdict(is_open or ahead > max(rules.levels.step_threshold, reserve), False, expected)
-
-
-def _until_clear(screen: Screen, system: System) -> Callable[[np.ndarray], bool]:
-    steps, most = itertools.count(1), screened_steps(system)
-    return lambda state: next(steps) <= most and screen.clears(system, state)
 
 
 class LookAhead:

@@ -9,7 +9,7 @@ from support import PUSH, Rail, explore, listening, rebound, shielded_rail
 
 import safe_shield as ss
 from safe_shield.map.mapping import NetworkMapping
-from safe_shield.map.screen import Labels, Rollout
+from safe_shield.map.screen import Labels, Rollout, Watch
 
 
 class Counted(Rail):
@@ -86,16 +86,16 @@ def test_a_screen_clears_no_state_that_is_unlike_its_rollouts(rail):
 @pytest.mark.parametrize("certainty", [0.99, 0.999])
 def test_the_level_stops_as_many_failures_as_it_is_asked_to(fitted_rail, certainty):
     """The failures' peaks are exponential here, so the share above any level is known."""
-    draws = np.random.default_rng(0).exponential(1, (200, 400, 1)) * [1, 0]
+    draws = np.random.default_rng(0).exponential(1, (200, 400))
     levels = [Labels((), peaks, fitted_rail.mapping).screen(certainty).level for peaks in draws]
     assert 0.3 < np.mean([math.exp(-level) for level in levels]) / (1 - certainty) < 1
 
 
-@given(st.lists(st.tuples(st.floats(-9, 9), st.booleans()), min_size=12), st.floats(0.9, 0.9999))
-def test_more_certainty_clears_less_and_none_clears_a_real_crash(fitted_rail, peaks, certainty):
+@given(st.lists(st.floats(-9, 9), min_size=12), st.floats(0.9, 0.9999))
+def test_more_certainty_clears_less(fitted_rail, peaks, certainty):
     labels = Labels((), np.array(peaks, float), fitted_rail.mapping)
     lower, higher = labels.screen(certainty).level, labels.screen((1 + certainty) / 2).level
-    assert higher >= lower - 1e-9 > 0 and all(lower >= peak for peak, real in peaks if real)
+    assert higher >= lower - 1e-9 > 0
 
 
 @pytest.mark.parametrize("certainty", [0.5, 1.1, np.nan, "high"])
@@ -131,4 +131,21 @@ def test_a_screen_that_has_caused_a_crash_causes_no_second(deceived):
 def test_a_crash_that_looks_safe_is_no_miss_since_no_screen_is_asked_there(learned_rail):
     labels, path = learned_rail.learner.labels.untested(), np.array([[0.9, 0.9], [0.95, 0.9], [0, 0]])
     peaks = labels.plus(learned_rail.system, [Rollout(path, False), Rollout(path[2:], False)]).peaks
-    assert len(peaks) == 1 and peaks[0, 0] < 0 < labels.network(learned_rail.system, path)[2, 0]
+    assert len(peaks) == 1 and peaks[0] < 0 < labels.network(learned_rail.system, path)[2, 0]
+
+
+def test_a_rollout_ends_only_once_it_has_looked_clear_for_a_while_and_in_good_time(deceived):
+    screen, system = deceived.rules.screen._replace(level=4.0), deceived.system
+    clear, unknown = np.zeros(2), np.array([np.nan, 0])
+    assert Watch(screen, system)(clear)
+    assert [*map(Watch(screen, system), [unknown] + [clear] * 12)] == [False] * 10 + [True] * 3
+    assert not any(map(Watch(screen, system), [unknown] * (system.recovery_limit // 2) + [clear] * 20))
+
+
+def test_a_crash_that_the_twin_would_not_have_foreseen_is_not_held_against_the_screen(learned_rail):
+    earlier = learned_rail.learner.labels
+    learned_rail.learner.rollouts.append([Rollout(np.zeros((30, 2)), False, real=True)])
+    learned_rail.learn()
+    labels = learned_rail.learner.labels
+    assert labels.network is earlier.network and len(labels.peaks) == len(earlier.peaks)
+    assert len(labels.rows) > len(earlier.rows)

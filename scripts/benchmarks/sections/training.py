@@ -18,7 +18,7 @@ from safe_shield.agents import train
 from safe_shield.envs import lunar_lander_system
 from safe_shield.intervals import rate_interval
 
-_CERTAINTIES = (0.99, 0.999, 0.9999)
+_CERTAINTIES = (0.98, 0.998, 0.9998)
 _SLOW_HOPPER = functools.partial(heavier_hopper, healthy_reward=0.1)  # Standing hardly pays.
 
 
