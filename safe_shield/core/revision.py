@@ -164,18 +164,18 @@ def _choose(twin: Twin, episodes: Episodes, safety: np.ndarray, margin: int, rat
     resumes = twin.counts.resumes / max(twin.counts.starts - twin.counts.resumes, 1)
     tenths = 1 + np.log10(max(allowed / len(episodes) / rate, 1) * min(1 + resumes, 30))
     # The freedom that counts most is the real agent's, whose episodes may be much the shorter.
-    groups, habitual = [(episodes, safety)], episodes.plants > 0
-    if habitual.mean() > 0.3:
-        groups.append((episodes.only(habitual), safety[np.repeat(habitual, episodes.lengths)]))
+    habitual = episodes.plants > 0
+    among, cost = habitual if habitual.mean() > 0.3 else None, _COST_OF_A_TENTH * tenths
     # A map that closed the start would never get the steps that could correct it.
     strictest = max(float(np.median(safety[episodes.starts])) - 1e-6, 0.0)
 
     def choose(late: int) -> float:
-        needed = thresholds.loosest_threshold(episodes, safety, allowed, late)
-        levels = [thresholds.giving_up(*group, needed, _COST_OF_A_TENTH * tenths) for group in groups]
-        return min(*levels, strictest)
+        return min(
+            thresholds.calibrated(episodes, safety, allowed, late=late, cost=cost, among=among),
+            strictest,
+        )
 
-    threshold, flawless = choose(0), thresholds.loosest_threshold(episodes, safety, 0)
+    threshold, flawless = choose(0), thresholds.calibrated(episodes, safety, 0)
     return Revision(
         episodes=len(episodes),
         crashes=thresholds.late_handovers(episodes, safety <= threshold),

@@ -6,12 +6,10 @@ from safe_shield.core.report import Report
 from safe_shield.core.task import LOOSE_BOUND
 from safe_shield.intervals import allowed_events, trials_needed, upper_bound
 from safe_shield.map.thresholds import (
+    calibrated,
     freedom,
-    giving_up,
     late_handovers,
-    loosest_threshold,
     strictest_threshold,
-    with_reserve,
 )
 from safe_shield.settings import USUAL_CRASH_RATE, ThresholdSettings
 from safe_shield.simulation.episodes import Episodes
@@ -60,9 +58,10 @@ def calibrate(
     def choose(late: int) -> float:
         # Rare starts that are lost already would use up the allowance, and close the map to no end.
         excused = int((episodes.lost_at == 0).sum()) * (settings.max_crash_rate is None)
-        needed = loosest_threshold(episodes, safety, allowed + excused, late)
-        reserved = with_reserve(episodes, safety, needed, settings.reserve)
-        return min(giving_up(episodes, safety, reserved, doubt), strictest_threshold(table))
+        level = calibrated(
+            episodes, safety, allowed + excused, late=late, reserve=settings.reserve, cost=doubt
+        )
+        return min(level, strictest_threshold(table))
 
     checked = np.full(count, NEVER)
     while True:

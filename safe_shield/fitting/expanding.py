@@ -21,6 +21,7 @@ from safe_shield.fitting.stages import Fit, Fitted
 from safe_shield.found import FoundController, FoundRecovered, is_learned
 from safe_shield.map.mapping import CustomMapping
 from safe_shield.map.safety_map import Given, Levels
+from safe_shield.map.thresholds import calibrated
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
@@ -212,11 +213,9 @@ class Expanding:
             now = _crashes(after, safety <= new.threshold)
             if now <= earlier or (self.given and not self.given.is_floor) or number == _ROUNDS - 1:
                 break
-            # The lowest Γ_d up to the loss. A start that is lost already must be closed itself.
-            in_time = (after.steps_left > 0) | (after.steps == 0)
-            lowest = np.minimum.reduceat(np.where(in_time, safety, 1.0), after.starts)
-            needed = float(lowest[after.lost_at != NEVER].max())
-            new = new._replace(threshold=max(new.threshold, needed))
+            # A start that is lost already must be closed itself.
+            starts_count = dataclasses.replace(after, lost_at=np.maximum(after.lost_at, 1))
+            new = new._replace(threshold=max(new.threshold, calibrated(starts_count, safety, 0)))
         return new, earlier, now
 
     def run(self) -> tuple[Expansion, Grown]:

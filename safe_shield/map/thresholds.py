@@ -72,6 +72,35 @@ def giving_up(episodes: Episodes, safety: np.ndarray, threshold: float, cost: fl
     return float(levels[kept - 1]) if kept else threshold
 
 
+def calibrated(
+    episodes: Episodes,
+    safety: np.ndarray,
+    allowed: int,
+    *,
+    late: int = 0,
+    reserve: float | None = None,
+    cost: float = 0.0,
+    among: np.ndarray | None = None,
+) -> float:
+    """Choose p_t: the loosest that stops all but `allowed` episodes in time, and then a higher one.
+
+    A fit, its choice of a margin, a revision and an expansion differ only in what they pay.
+
+    Args:
+        late: As for `loosest_threshold`.
+        reserve: As for `with_reserve`, where the real plant is not known.
+        cost: The freedom that is given up besides, for what these episodes are too few to show.
+        among: (n,) episodes that must not give up more than that either.
+    """
+    threshold = loosest_threshold(episodes, safety, allowed, late)
+    if reserve is not None:
+        threshold = with_reserve(episodes, safety, threshold, reserve)
+    groups = [(episodes, safety)]
+    if among is not None:
+        groups.append((episodes.only(among), safety[np.repeat(among, episodes.lengths)]))
+    return min(giving_up(*group, threshold, cost) for group in groups) if cost else threshold
+
+
 def strictest_threshold(table: np.ndarray) -> float:
     """Return the highest p_t that leaves a cell open."""
     return float(table[table < table.max()].max(initial=0.0))
@@ -102,8 +131,7 @@ def merit(
         task: The lowest Γ_d so far, at each step of an agent's runs. The share left open counts too.
     """
     allowed = max(_FEWEST_CRASHES, int((settings.max_crash_rate or USUAL_CRASH_RATE) * len(episodes)))
-    needed = loosest_threshold(episodes, safety, allowed)
-    threshold = with_reserve(episodes, safety, needed, settings.reserve)
+    threshold = calibrated(episodes, safety, allowed, reserve=settings.reserve)
     granted = freedom(episodes, safety <= threshold)
     granted += 0.0 if task is None else float(np.mean(task > threshold))
     if safety.max() - threshold < _HEADROOM:
