@@ -99,7 +99,7 @@ LAYOUTS = {
         for section in ("dtw", "steps", "decisions", "adaptation")
     },
     "start-up": Layout("speed", ["start-up"], start_up),
-    "training": Layout("training", ["quadcopter", "hopper", "lander"], trainings("PPO on")),
+    "training": Layout("training", ["quadcopter"], trainings("PPO on")),
     "certainty": Layout("training", ["certainty"], trainings("`certainty`")),
     "decisions": Layout("speed", ["decisions"], decisions),
     "fit-growth": Layout("speed", ["fit-growth"], fit_growth),
