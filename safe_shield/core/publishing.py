@@ -163,7 +163,7 @@ class Publishing:
                         predictor=twin.predictor,
                         fallback=cautious,
                         epoch=estimate.epoch,
-                        screen=self.learner and self.learner.labels.screen(self.certainty),
+                        screen=self.learner.labels.screen(self.certainty) if self.learner else None,
                     )
                 elif twin.calls_for_caution:
                     rules = cautious
