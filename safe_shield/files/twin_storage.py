@@ -101,7 +101,9 @@ def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
     arrays["twin.held_out"] = np.array([window.held_out for window in twin.windows], bool)
     results = [each[1:4] for each in twin.experience.recoveries]  # An untested one's shortfall is NaN.
     arrays["recoveries.results"] = np.array(results, float).reshape(-1, 3)
-    arrays["recoveries.stale"] = np.array([each.stale for each in twin.experience.recoveries], bool)
+    arrays["recoveries.marks"] = np.array(
+        [each[4:] for each in twin.experience.recoveries], bool
+    ).reshape(-1, 2)
     for name, lead_ups in zip(_LEAD_UPS, shield.adaptation.lead_ups, strict=True):
         arrays |= pack_paths(name, lead_ups, size)
     if revised is not None:
@@ -145,10 +147,13 @@ def _read_experience(counts: dict[str, int], arrays: Arrays, estimate: Estimate 
         [window._replace(held_out=held) for window, held in zip(windows, held_out, strict=True)],
         [
             Recovery(
-                steps, bool(recovered), int(number), None if np.isnan(shortfall) else shortfall, stale
+                steps, bool(recovered), int(number), None if np.isnan(shortfall) else shortfall, *marks
             )
-            for steps, (recovered, number, shortfall), stale in zip(
-                recoveries, results, arrays["recoveries.stale"].tolist(), strict=True
+            for steps, (recovered, number, shortfall), marks in zip(
+                recoveries,
+                results,
+                shaped(arrays, "recoveries.marks", len(results), 2).tolist(),
+                strict=True,
             )
         ],
         [*arrays["twin.starts"]],

@@ -81,7 +81,7 @@ def _upgrade_twin(description: Description, arrays: Arrays) -> None:
         _upgrade_twin_of_version_2(saved, arrays)
     if "labels.peaks" not in arrays:
         _upgrade_labels(saved, arrays)
-    arrays.setdefault("recoveries.stale", np.zeros(len(arrays["recoveries.results"]), bool))
+    arrays.setdefault("recoveries.marks", np.zeros((len(arrays["recoveries.results"]), 2), bool))
     if "openings.rows" not in arrays:  # Before version 5.
         arrays |= pack_paths("openings", [], 0) | pack_paths("sequels", [], 0)
     for estimate in filter(None, (saved["estimate"], saved["basis"])):

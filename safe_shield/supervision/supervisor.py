@@ -353,13 +353,12 @@ class Supervisor:
 
     def _end(self, phase: Phase, start: str = "") -> str:
         self.phase, outcome = phase, self._attempt.outcome
-        steps, trajectory = self._trail.cut(start, outcome == RECOVERED), np.array(self._attempt.states)
-        if self._handover.foreseen and self.adapt and outcome != RECOVERED:
+        foreseen, trajectory = self._handover.foreseen, np.array(self._attempt.states)
+        steps = self._trail.cut(start, outcome == RECOVERED, foreseen)
+        if foreseen and self.adapt and outcome != RECOVERED:
             self._ahead.hear_of_miss(trajectory)
         self._send(self._handover._replace(outcome=outcome, trajectory=trajectory, steps=steps))
         return OUTCOMES[outcome]
-
-    # What the shield and the twin are told.
 
     def _follow(self, state: np.ndarray, crashed: bool) -> None:
         """Add a step to the trail, and check that the plant still matches its twin."""

@@ -48,13 +48,22 @@ class Trail:
         self.states.append(state)
         self.age += 1
 
-    def cut(self, start: str = "", recovered: bool | None = None) -> Stretch | None:
+    def cut(
+        self, start: str = "", recovered: bool | None = None, foreseen: bool = False
+    ) -> Stretch | None:
         """Return the new steps, if any, and keep only the latest. `start` names the next ones."""
         stretch, known = None, self._known
         if self.unsent:
             actions, backups, agents = zip(*self._steps, strict=True)
             stretch = Stretch(
-                self.states, actions, backups, known, self._start, sum(agents[known:]), recovered
+                self.states,
+                actions,
+                backups,
+                known,
+                self._start,
+                sum(agents[known:]),
+                recovered,
+                foreseen,
             )
         self.states, self._steps, self._commands = self.states[-LEAD - 1 :], self._steps[-LEAD:], {}
         self._known, self._start = len(self._steps), start

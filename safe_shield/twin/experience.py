@@ -96,7 +96,11 @@ class Experience:
             # If the agent crashed by itself, its last step stands in.
             recovery = window(min(handover, len(stretch.actions) - 1), DECISIVE)
             if is_finite(recovery.states):
-                self._keep(Recovery(recovery, stretch.recovered, self.counts.stretches))
+                self._keep(
+                    Recovery(
+                        recovery, stretch.recovered, self.counts.stretches, foreseen=stretch.foreseen
+                    )
+                )
         count = self.counts.windows
         picked = pick_windows(stretch, simulators.scale, most, count)
         if stretch.recovered is not None and simulators.codec.continuous:

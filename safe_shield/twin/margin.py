@@ -29,6 +29,7 @@ class Recovery(NamedTuple):
     number: int
     shortfall: float | None = None  # Until it is tested.
     stale: bool = False  # Whether that was on an earlier model.
+    foreseen: bool = False  # Whether the look-ahead had allowed the step before it.
 
 
 def retested(
@@ -66,8 +67,11 @@ def _tested(
         start, held = estimate.worsened(states[0], reached, past, lambda *_: harm, steps)
         return dynamics.fly(model, start, held, len(past), True, 0, disturbance)[0] == RECOVERED
 
-    if not (recovery.recovered or succeeds(0.0, errors[:0])):  # The twin knew, and was not asked.
-        return recovery._replace(shortfall=0.0)
+    if not (recovery.recovered or succeeds(0.0, errors[:0])):
+        if not recovery.foreseen or estimate.roughness < EXACT:  # The twin was not asked, or now knows.
+            return recovery._replace(shortfall=0.0)
+        # The error of the agent's last step used up all the margin that there was, and more.
+        return recovery._replace(shortfall=recovery.shortfall or estimate.hold)
 
     def slack(most: float, disturbance: np.ndarray) -> float:
         low, high = most * succeeds(most, disturbance), most

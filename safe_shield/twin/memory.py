@@ -22,6 +22,7 @@ class Stretch(NamedTuple):
         start: "episode" or "resumed" if the agent got control at the first new state, or else "".
         agent_steps: How many of the new steps, from the first on, were the agent's.
         recovered: If the others are one whole recovery, whether it succeeded.
+        foreseen: Whether the look-ahead had allowed the agent's last step.
     """
 
     states: Sequence[np.ndarray]
@@ -31,6 +32,7 @@ class Stretch(NamedTuple):
     start: str = ""
     agent_steps: int = 0
     recovered: bool | None = None
+    foreseen: bool = False
 
 
 class Window(NamedTuple):

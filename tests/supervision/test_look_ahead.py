@@ -20,6 +20,10 @@ from support import (
 
 import safe_shield as ss
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
+from safe_shield.twin.estimate import along_motion
+from safe_shield.twin.margin import Recovery, retested
+from safe_shield.twin.memory import Window
+from safe_shield.twin.model import LEAD
 from safe_shield.twin.predictor import Flights
 
 
@@ -201,6 +205,21 @@ def test_real_failures_overrule_the_twin(learned_rail):
         ends = [run_episode(env, push * PUSH)[-1] for push in np.tile(np.linspace(0.3, 0.9, 10), 4)]
     crashed = [bool(info["cost"]) for *_, info in ends]
     assert 0 < sum(crashed[:20]) <= 4 and not any(crashed[20:]) and learned_rail.twin.estimate.hold > 1.5
+
+
+@pytest.mark.parametrize(
+    ("foreseen", "roughness", "least"), [(True, 0.1, 1), (False, 0.1, 0), (True, 0, 0)]
+)
+def test_a_plant_that_the_agents_last_step_lost_counts_against_an_inexact_twin_that_allowed_it(
+    learned_rail, foreseen, roughness, least
+):
+    twin, braking = learned_rail.twin, np.full((LEAD + 1, 1), -1.0)
+    lost = Recovery(Window(np.array([[0.8, 1.0], [0.89, 0.9]]), braking), False, 0, foreseen=foreseen)
+    estimate = dataclasses.replace(twin.estimate, roughness=roughness)
+    (tested,) = retested(twin.simulators, estimate, [lost], along_motion)
+    wider = dataclasses.replace(estimate, hold=3.0)
+    (again,) = retested(twin.simulators, wider, [tested._replace(stale=True)], along_motion)
+    assert tested.shortfall == again.shortfall == least
 
 
 def test_without_a_simulator_the_map_decides_and_says_so(system, learned, tmp_path):
