@@ -29,7 +29,7 @@ class Recovery(NamedTuple):
     number: int
     shortfall: float | None = None  # Until it is tested.
     stale: bool = False  # Whether that was on an earlier model.
-    foreseen: bool = False  # Whether the look-ahead had allowed the step before it.
+    foreseen: bool = False  # Whether the step before it, which the look-ahead allowed, may be at fault.
 
 
 def retested(
@@ -83,7 +83,8 @@ def _tested(
     # The look-ahead hands over with a slack between the margin and a step more. No more is at stake.
     forecast = slack(estimate.hold, errors[:0])
     real = slack(forecast, errors) if recovery.recovered else -0.5 * bool(forecast)
-    return recovery._replace(shortfall=forecast - real)
+    # Any error was in the recovery itself, so a later model that foresees a failure has explained it.
+    return recovery._replace(shortfall=forecast - real, foreseen=False)
 
 
 def margin(estimate: Estimate, recoveries: Sequence[Recovery], since_alarm: float = math.inf) -> float:

@@ -287,6 +287,11 @@ class Twin:
         if exact and np.nanmax(gaps / simulators.scale) < EXACT:
             model = exact
         else:
+            if was and was.trusted:  # Only the model that allowed a failure can show where it erred.
+                experience.recoveries = [
+                    each if each.recovered else retested(simulators, was, [each], downhill)[0]
+                    for each in experience.recoveries
+                ]
             model = identify(simulators, windows, exact)
             experience.recoveries = [each._replace(stale=True) for each in experience.recoveries]
         starts = np.array(self.starts[-32:] or simulators.starts)

@@ -222,6 +222,16 @@ def test_a_plant_that_the_agents_last_step_lost_counts_against_an_inexact_twin_t
     assert tested.shortfall == again.shortfall == least
 
 
+def test_a_failure_that_a_later_model_explains_no_longer_counts(learned_rail):
+    twin, braking = learned_rail.twin, np.full((LEAD + 1, 1), -1.0)
+    lost = Recovery(Window(np.array([[0.6, 0.7], [0.67, 0.67]]), braking), False, 0, foreseen=True)
+    estimate = dataclasses.replace(twin.estimate, roughness=0.1)
+    (tested,) = retested(twin.simulators, estimate, [lost], along_motion)
+    weak = dataclasses.replace(estimate, model=dataclasses.replace(estimate.model, gain=np.array([0.3])))
+    (again,) = retested(twin.simulators, weak, [tested._replace(stale=True)], along_motion)
+    assert tested.shortfall > 0.5 and again.shortfall == 0
+
+
 def test_without_a_simulator_the_map_decides_and_says_so(system, learned, tmp_path):
     learned.save(tmp_path / "file")
     with pytest.warns(
