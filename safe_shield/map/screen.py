@@ -23,13 +23,10 @@ _SAMPLED = [np.linspace(0, 1, count, endpoint=False) ** 1.5 for count in (32, 8)
 _KEPT = (20_000, 45_000)  # Rows of each kind: the latest.
 _USUAL_WIDTH = 32  # Of wider rows, fewer are kept.
 _PEAKS = (12, 400)  # The fewest failures on which a level can rest, and the most that it does.
-_TAIL = (
-    0.1,
-    3,
-)  # The share of those, the safest looking, from which it is extrapolated, and the fewest.
-_LEAST_LEVEL = (
-    math.log(50) / LOG_ODDS_SCALE
-)  # A clear state has such odds, by the network's own account.
+# The share of those, the safest looking, from which it is extrapolated, and the fewest.
+_TAIL = (0.1, 3)
+# A clear state has such odds, by the network's own account.
+_LEAST_LEVEL = math.log(50) / LOG_ODDS_SCALE
 _UNKNOWN = -3.0  # How a state looks that has no place on the scale, and the worst that any does.
 _WEIGHT = 0.2  # Of the latest state in a running mean.
 _TRAINING_STEPS = (1000, 4000)  # With more, it grows sure of states that it has never seen.

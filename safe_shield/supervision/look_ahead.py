@@ -10,9 +10,8 @@ from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
 from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.predictor import Flights, Predictor
 
-_AUDIT_EVERY = (
-    128  # One action in so many gets a whole rollout, so that the screen learns of clear ones.
-)
+# One action in so many gets a whole rollout, so that the screen learns of clear ones.
+_AUDIT_EVERY = 128
 _BATCHED_COST = 0.005  # A step of a batched simulator, in steps of an env.
 
 
@@ -61,9 +60,8 @@ def judge(
     estimate, system, expected = twin.estimate, rules.system, None
     try:
         outcome, (*_, expected) = twin.predict(state, commands)
-        if outcome == CRASHED:  # The state may not show it.
-            return Verdict(False, False, expected)
-        if rules.watch(expected) <= 0:  # It has failed, or is unknown.
+        # The state may not show a crash. Γ_d 0 is an unknown one.
+        if outcome == CRASHED or rules.watch(expected) <= 0:
             return Verdict(False, False, expected)
         late = estimate.carried_on(state, expected)
         if screen and screen.clears(system, late):

@@ -84,9 +84,10 @@ def twin_system(system: System, estimate: Estimate) -> System:
     make_env = functools.partial(build, system, model.parameters, model.physics)
     if not model.is_plain:
         make_env = functools.partial(_corrected_env, system, model, estimate.rest)
+    if simulator is not None and not model.is_plain:
         simulator = functools.partial(_corrected_simulator, simulator, model, estimate.rest)
         with contextlib.closing(make_env()) as env:
-            if system.simulator is None or isinstance(simulator(system, env), EnvSimulator):
+            if isinstance(simulator(system, env), EnvSimulator):
                 simulator = None
     return dataclasses.replace(
         system, make_env=make_env, simulator=simulator, variants=(), parameters={}
