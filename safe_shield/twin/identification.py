@@ -24,6 +24,8 @@ from safe_shield.twin.simulators import Simulators
 
 _MOST_ERRORS = 100_000
 _GAINS, _SHARES = (0.3, 2.0), (0.4, 2.5)
+_MOST_WEIGHTS = 16  # Of a residual that is fitted along with the other numbers.
+_ROUNDS = 4
 _WORTH = 0.08  # By which gains or a residual must lower the held-out error's mean logarithm.
 _WORTH_LIMIT = 3.0  # As much as one window whose error falls to a fifth.
 _WORTH_TIMING = 3.0  # Lag and delay, which most plants have, need only this much log-likelihood.
@@ -43,6 +45,15 @@ def identify(simulators: Simulators, windows: Sequence[Window], start: Model | N
         return model
     # So few windows can choose a model, but under noise its numbers need them all.
     return _Search(simulators, taught, []).tune(model, search.numbers_of(model))
+
+
+def kept_or(simulators: Simulators, earlier: Model, new: Model, windows: Sequence[Window]) -> Model:
+    """Return the new model, unless the earlier predicts far better. A search can go astray."""
+    search = _Search(simulators, list(windows), [each for each in windows if each.held_out][-64:])
+    if not search.held_out:
+        return new
+    lost = search.loss(new, search.held_out) - search.loss(earlier, search.held_out)
+    return earlier if lost > 3 * _WORTH else new
 
 
 def retune(simulators: Simulators, model: Model, windows: list[Window]) -> Model:
@@ -139,13 +150,21 @@ class _Search:
         if self.is_exact(best) or self._better(corrected := self._with_residual(best), best) is best:
             return best
         # The numbers have stood in for what the residual now explains.
-        retuned = self._with_residual(self.tune(corrected, free))
-        return min(corrected, retuned, key=lambda model: self._loss(model, self.held_out))
+        for _ in range(_ROUNDS):
+            # Each makes up for the other, so they move far faster together than in turns.
+            few = np.count_nonzero(corrected.residual[:, 2:]) <= _MOST_WEIGHTS
+            tuned = self.tune(corrected, free | {"residual"} if few else free)
+            rivals = (corrected, tuned, self._with_residual(tuned))
+            losses = [self.loss(each, self.held_out) for each in rivals]
+            corrected = rivals[np.argmin(losses)]
+            if not few or losses[0] - min(losses) < 3 * _WORTH:
+                break
+        return corrected
 
     def _relative(self, errors: np.ndarray) -> np.ndarray:
         return np.maximum(spread(errors) / self.simulators.scale, EXACT / 10)
 
-    def _loss(self, model: Model, windows: Sequence[Window]) -> float:
+    def loss(self, model: Model, windows: Sequence[Window]) -> float:
         # The likelihood of errors whose size is unknown, and differs from entry to entry.
         return float(np.log(self._relative(self.simulators.errors(model, windows))).mean())
 
@@ -153,12 +172,12 @@ class _Search:
         return bool(self._relative(self.simulators.errors(model, self.held_out)).max() < EXACT)
 
     def _better(self, richer: Model, simpler: Model) -> Model:
-        gain = self._loss(simpler, self.held_out) - self._loss(richer, self.held_out)
+        gain = self.loss(simpler, self.held_out) - self.loss(richer, self.held_out)
         return richer if gain > _WORTH else simpler
 
     def _is_likelier(self, model: Model, other: Model) -> bool:
         windows = [*self.taught, *self.held_out]
-        gain = self._loss(other, windows) - self._loss(model, windows)
+        gain = self.loss(other, windows) - self.loss(model, windows)
         return gain * len(windows) * len(self.simulators.scale) > _WORTH_TIMING
 
     def _likeliest_timing(self, model: Model) -> Model:
@@ -167,7 +186,7 @@ class _Search:
         lags = (0.1, 0.4, 0.65, 0.8) if continuous else (0.0,)
         delays = np.arange(MAX_DELAY + 1.0).clip(0.2 * continuous, MAX_DELAY - 0.2 * continuous).tolist()
         grid = [dataclasses.replace(model, lag=lag, delay=delay) for lag in lags for delay in delays]
-        return min(grid, key=lambda each: self._loss(each, self.taught))
+        return min(grid, key=lambda each: self.loss(each, self.taught))
 
     def _rounded(self, model: Model, free: set[str]) -> Model:
         """Round a lag of nearly none and a delay of nearly whole steps, if that predicts as well."""
@@ -191,6 +210,9 @@ class _Search:
             rows += [(0.6, response[2, 0], 1.4)]
         if "timing" in free:
             rows += [(0.0, model.lag, MAX_LAG), (0.0, model.delay, MAX_DELAY)]
+        used = np.nonzero(model.residual[:, 2:])
+        if "residual" in free:
+            rows += [(x - 3 * abs(x), x, x + 3 * abs(x)) for x in model.residual[:, 2:][used]]
         if not rows:
             return model
         low, present, high = np.array(rows, np.float64).T
@@ -210,6 +232,9 @@ class _Search:
                 )
             if "timing" in free:
                 changes |= {"lag": next(values), "delay": next(values)}
+            if "residual" in free:
+                changes["residual"] = model.residual.copy()
+                changes["residual"][:, 2:][used] = [*values]
             return dataclasses.replace(model, **changes)
 
         def misses(unit: np.ndarray, weights: np.ndarray) -> np.ndarray:
