@@ -13,7 +13,8 @@ from safe_shield.simulation.plants import Session
 from safe_shield.simulation.simulator import stepped_simulator
 from safe_shield.system import System
 
-_REACH = 0.8
+REACH = 0.8  # How far along a random episode a backup is tried from.
+WIDE = 0.7  # The logarithm of the bound on a feature that a search begins with, in spreads.
 _CALM = 0.2  # Weight of staying near the start, beside the share of the steps survived.
 
 
@@ -52,6 +53,11 @@ class Policies:
             weights * half, bias * half + (high + low) / 2, limits, bounds, self.system.features
         )
 
+    def holding(self, outputs: np.ndarray) -> np.ndarray:
+        """Return the policy whose outputs are always these."""
+        rows = np.vstack([np.zeros((len(self.centre), len(outputs))), outputs])
+        return np.append(rows, np.full(len(self.centre), WIDE))
+
     def cost(self, states: np.ndarray, survived: bool, steps: int) -> float:
         """Rate a run: mostly by how long it lasted, and a little by how calm it ended."""
         if not survived:
@@ -72,7 +78,7 @@ def mean_costs(
     controllers = [policies.controller(candidate) for candidate in candidates]
     costs = [
         [policies.cost(*hold(simulator, each, place, steps, slips), steps) for each in controllers]
-        for place in troubled_places(session, places, horizon, _REACH)
+        for place in troubled_places(session, places, horizon, REACH)
         for slips in [int(session.rng.integers(2**31))]
     ]
     return np.mean(costs, axis=0)

@@ -14,6 +14,7 @@ from safe_shield.backup.search import find_backup
 from safe_shield.backup.starts import Starts, agent_starts, random_starts
 from safe_shield.core.report import BackupRecord
 from safe_shield.errors import NoBackupError
+from safe_shield.found import FoundController
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.settings import Settings
@@ -82,6 +83,8 @@ def complete(
     search = _Search(system, settings, seed, n_jobs, progress, policy)
     found, record = search.best() if system.controller is None else search.settled(system, 3)
     notes += search.notes
+    if search.plain is not None and found.controller is search.plain:
+        notes.append(f"The backup {'brakes' if search.plain.weights.any() else 'holds one action'}.")
     if system.recovered is None:
         notes.append("Recovered means that the features are near where this backup settles.")
     check_backup(found, data.horizon)
@@ -99,6 +102,7 @@ class _Search:
     progress: Callable[[str, float], None]
     policy: Policy | None
     notes: list[str] = dataclasses.field(default_factory=list)
+    plain: FoundController | None = None
 
     def plants(self, system: System, stage: int) -> Plants:
         makers = [system.make_env, *actuator_variants(system)]
@@ -116,13 +120,16 @@ class _Search:
         return dataclasses.replace(system, recovered=recovered), record
 
     def affine(self, number: int) -> tuple[System, BackupRecord]:
-        controller, _ = find_backup(
+        controller, plain = find_backup(
             self.plants(self.system, 2 + 2 * number),
             self.settings.data.horizon,
             Plan.of(self.system, self.settings).generations,
             self.seed + number,
             lambda done: self.progress("Searching for a backup", done),
+            anywhere=self.system.recovered is None and not number,  # A second try would find the same.
         )
+        if plain:
+            self.plain = controller
         return self.settled(dataclasses.replace(self.system, controller=controller), 3 + 2 * number)
 
     def learned(self) -> Iterator[tuple[System, BackupRecord]]:
@@ -174,7 +181,8 @@ class _Search:
                 raise
             failure = error
         if candidates and (kind == "affine" or (kind == "auto" and self.policy is None)):
-            self.notes.append("The backup was found by a search over affine policies.")
+            if candidates["affine"][0].controller is not self.plain:
+                self.notes.append("The backup was found by a search over affine policies.")
             return candidates["affine"]
         groups, shares = self.held_out(), dict[str, list[float]]()
 

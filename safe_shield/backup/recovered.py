@@ -21,6 +21,8 @@ _JOBS = 6
 # Room around where the backup settles, in spreads of the troubled states. Each is tried in turn.
 _ROOMS = (3.0, 2.0, 1.4, 1.0, 0.7, 0.5, 0.35, 0.25, 0.17, 0.1, 0.05, 0.02, 0.0)
 _CAUTION = (0.7, 0.5, 0.35, 0.2, 0.05)  # Shares of the largest room in which no run went on to crash.
+_ANYWHERE = 1e30  # The radius of a feature that may have any value.
+_SLOW = 0.35  # The most room for a backup that may stop right beside a danger.
 _LEAST_HELD, _LEAST_SAVED = 0.98, 0.8
 
 Runs = list[tuple[np.ndarray, bool]]
@@ -83,14 +85,46 @@ def _largest_room(
     return rooms
 
 
+def _left_alone(runs: list[np.ndarray], spread: np.ndarray) -> np.ndarray:
+    """Tell which features of some saved runs come to a stop about where they began.
+
+    Those are context, such as an obstacle, and the position under a brake.
+    """
+    first, last = (np.array([run[at] for run in runs]) for at in (0, -1))
+    drifts = [np.abs(run[-len(run) // 5 :].mean(axis=0) - run[len(run) * 3 // 5]) for run in runs]
+    still = np.median(drifts, axis=0) <= 0.02 * spread
+    return still & (np.median(np.abs(last - first), axis=0) <= 0.5 * last.std(axis=0))
+
+
+def _boxes(system: System, saved: list[np.ndarray], short: Runs, starts: Runs) -> list[FoundRecovered]:
+    """Return boxes around where the `saved` runs settle, the largest first."""
+    features = [system.features_of(states) for states in saved]
+    tails = [run[len(run) * 3 // 5 :: 3] for run in features]
+    # An affine backup makes for one place. A learned one stops wherever it is safe to.
+    strays = 0.01 if is_learned(system.controller) else 0.1
+    low = np.quantile([tail.min(axis=0) for tail in tails], strays, axis=0)
+    high = np.quantile([tail.max(axis=0) for tail in tails], 1 - strays, axis=0)
+    spread = system.features_of(np.array([states[0] for states, _ in short])).std(axis=0)
+    free = _left_alone(features, spread)
+    centre, core = (low + high) / 2, np.where(free, _ANYWHERE, (high - low) / 2 + 1e-6)
+    # A crash within `settle_steps` shows in any case.
+    lost = [
+        system.features_of(states[: len(states) + 1 - system.settle_steps])
+        for states, survived in starts + short
+        if not survived and len(states) >= system.settle_steps
+    ]
+    rooms = np.minimum(_largest_room(lost, centre, core, spread), _SLOW if free.any() else np.inf)
+    radii = [*(core + share * rooms * spread for share in _CAUTION), np.where(free, core, core / 2)]
+    return [FoundRecovered(centre, radius, system.features) for radius in radii]
+
+
 def _scattered_runs(
     session: Session, box: FoundRecovered, entries: np.ndarray, count: int
 ) -> list[bool]:
     simulator, states = stepped_simulator(session.system, session.env), session.reset_states(count)
-    size = len(entries)
-    states[:, entries] = box.centre[:size] + box.radius[:size] * session.rng.uniform(
-        -1, 1, (count, size)
-    )
+    bounded = np.flatnonzero(box.radius[: len(entries)] < _ANYWHERE)
+    shares = session.rng.uniform(-1, 1, (count, len(bounded)))
+    states[:, entries[bounded]] = box.centre[bounded] + box.radius[bounded] * shares
     return [hold(simulator, session.system.controller, state, HELD_STEPS // 2)[1] for state in states]
 
 
@@ -126,21 +160,7 @@ def complete_recovered(
         long = _runs(plants, count, horizon, 0.8, _STEPS, slipping=True)
         progress(0.3)
         short = _runs(plants, 2 * count, horizon, 1.0, _STEPS // 4)
-        tails = [
-            system.features_of(x[len(x) * 3 // 5 :: 3]) for x, survived in starts + long if survived
-        ]
-        # An affine backup makes for one place. A learned one stops wherever it is safe to.
-        strays = 0.01 if is_learned(system.controller) else 0.1
-        low = np.quantile([tail.min(axis=0) for tail in tails], strays, axis=0)
-        high = np.quantile([tail.max(axis=0) for tail in tails], 1 - strays, axis=0)
-        centre, core = (low + high) / 2, (high - low) / 2 + 1e-6
-        spread = system.features_of(np.array([states[0] for states, _ in short])).std(axis=0)
-        lost = [system.features_of(states) for states, survived in starts + short if not survived]
-        rooms = _largest_room(lost, centre, core, spread) * spread
-        candidates = [
-            FoundRecovered(centre, core + share * rooms, system.features) for share in _CAUTION
-        ]
-        candidates.append(FoundRecovered(centre, core / 2, system.features))
+        candidates = _boxes(system, [states for states, saved in starts + long if saved], short, starts)
     progress(0.6)
     if system.recovered is None:  # The corners of a box are states that no run may have met.
         while len(candidates) > 3 and not _holds_everywhere(plants, candidates[0], count):

@@ -8,7 +8,7 @@ import gymnasium as gym
 import numpy as np
 from scipy.linalg import solve_discrete_are
 
-from safe_shield.backup.affine import Policies
+from safe_shield.backup.affine import WIDE, Policies
 from safe_shield.backup.trials import hold
 from safe_shield.errors import BadSystemError, is_finite
 from safe_shield.simulation.explorer import draw_actions, is_continuous, usual_range
@@ -18,7 +18,6 @@ from safe_shield.simulation.simulator import stepped_simulator
 
 _GUESSES = 24
 _MOST_FEATURES = 512  # A regulator's cost goes with the cube of their number.
-_WIDE = 0.7  # The logarithm of the bound on a feature that a search begins with, in spreads.
 _WOBBLE = 0.15  # Of half a Box's range, or the share of other actions that are drawn at random.
 
 
@@ -148,12 +147,12 @@ class _Linear(NamedTuple):
             else:
                 gain = np.linalg.solve(efforts + b.T @ value @ b, b.T @ value @ a)
                 rows = np.vstack([-gain.T, goal[1] + gain @ goal[0]])
-            return [np.append(rows, np.full(len(a), _WIDE))]
+            return [np.append(rows, np.full(len(a), WIDE))]
         return []
 
 
 def _idle(policies: Policies) -> np.ndarray:
-    return np.append(np.zeros(policies.shape), np.full(len(policies.centre), _WIDE))
+    return policies.holding(np.zeros(policies.shape[1]))
 
 
 def first_guesses(policies: Policies, steps: Steps, rng: np.random.Generator) -> list[np.ndarray]:
@@ -166,6 +165,20 @@ def first_guesses(policies: Policies, steps: Steps, rng: np.random.Generator) ->
         damping = np.where(directness > 0.1, 10.0 ** (index % 3 - 1), 1.0)
         care = damping * np.exp(rng.normal(0, 1.0, size) * (index >= _GUESSES // 2))
         guesses += model.regulator(care, 10.0 ** (index % 4 - 2), 0.997, goal)
+    return guesses
+
+
+def brakes(policies: Policies, steps: Steps) -> list[np.ndarray]:
+    """Return regulators that see only the rates, with and without a push against a steady force."""
+    model, guesses = _Linear.of(policies, steps, 3), list[np.ndarray]()
+    # A rate owes most of its change in a step to the action, and a position owes it to the rate.
+    changes = (steps.results - steps.inputs[:, : len(model.a)]).std(axis=0)
+    owed = np.linalg.norm(model.b, axis=1) / np.maximum(changes, 1e-3)
+    rates = (owed > 0.4 * owed.max()).astype(float)
+    a, b = model.a * np.outer(rates, rates), model.b * rates[:, None]
+    for drift, effort in itertools.product((0 * rates, model.drift * rates), (1e-3, 0.1, 3.0)):
+        goal = 0 * rates, np.clip(np.linalg.lstsq(b, -drift, rcond=1e-2)[0], -1, 1)
+        guesses += _Linear(a, b, drift, model.discrete).regulator(rates, effort, 0.997, goal)
     return guesses
 
 

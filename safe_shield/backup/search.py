@@ -1,4 +1,4 @@
-"""Searching for a backup: an affine policy, guessed by LQR and improved by CMA-ES."""
+"""Searching for a backup: a plain one, or an affine policy that LQR guesses and CMA-ES improves."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -8,6 +8,7 @@ import numpy as np
 from cmaes import CMA, SepCMA
 
 from safe_shield.backup.affine import Policies, mean_costs
+from safe_shield.backup.plain import best_plain, plain_policies, stops
 from safe_shield.backup.regulators import (
     Steps,
     first_guesses,
@@ -23,6 +24,7 @@ _JOBS, _PLACES = 4, 3  # In each generation, and in each of its jobs.
 _STEPS = (100, 200)  # Of a run: a few random episodes', within these.
 _LONG_STEPS = 450
 _MOST_COVARIED = 150  # With more weights than this, CMA-ES keeps only their variances.
+_ENOUGH_STOPPED = 0.97  # A plain backup that stops so many runs leaves nothing to search for.
 _ROUNDS = 6  # Of fitting the linear model again.
 
 
@@ -60,6 +62,8 @@ class _Search:
     def evolved(self, seen: Steps, generations: int, seed: int) -> np.ndarray:
         """Improve the best regulator by CMA-ES."""
         guesses = first_guesses(self.policies, seen, np.random.default_rng(seed))
+        if self.policies.system.recovered is not None:  # Else they have been tried, on their own terms.
+            guesses += plain_policies(self.policies, seen)
         guesses = self.best(2, self.best(6, guesses, 3, self.steps), 6, 2 * self.steps)
         first, size = guesses[0], len(self.policies.centre)
         # CMA-ES takes steps of one size, so weights and bounds are put on a common scale.
@@ -106,11 +110,26 @@ def find_backup(
     generations: int,
     seed: int,
     progress: Callable[[float], None],
-) -> tuple[FoundController, Policies]:
-    """Search for so many generations, or with none by linear models alone, and return the best."""
+    *,
+    anywhere: bool,
+) -> tuple[FoundController, bool]:
+    """Search for so many generations, or with none by linear models alone.
+
+    Returns the best, and whether that is a plain one.
+
+    Args:
+        anywhere: Whether one will do that stops wherever it is safe, and not near the start.
+    """
     ((policies, seen, length),) = plants.run(observe, [(0, horizon)], serial=True)
     search = _Search(plants, policies, horizon, int(np.clip(2.5 * length, *_STEPS)), progress)
-    # A model needs far fewer steps of a slow simulator than evolution does.
-    best = search.evolved(seen, generations, seed) if generations else search.identified(seen)
+    plain = best_plain(plants, policies, seen, horizon, search.steps) if anywhere else None
+    if plain and plain[1] >= _ENOUGH_STOPPED:
+        best = plain[0]
+    else:
+        # A model needs far fewer steps of a slow simulator than evolution does.
+        best = search.evolved(seen, generations, seed) if generations else search.identified(seen)
+        if plain:
+            saved = stops(plants, policies, [plain[0], best], 128, horizon, 2 * search.steps).saved
+            best = plain[0] if saved[0] >= saved[1] else best
     progress(1.0)
-    return policies.controller(best), policies
+    return policies.controller(best), plain is not None and best is plain[0]

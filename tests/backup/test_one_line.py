@@ -24,6 +24,8 @@ SMALL = TINY | {"episodes": 900, "training_steps": 600}
 class Gusty(Rail):
     """It shows no state, and its noise is global."""
 
+    __slots__ = ("cart",)  # So that it is not among the env's attributes.
+
     def step(self, action):
         self.applied.clear()
         return super().step(action + np.random.normal(0, 0.05))
@@ -87,7 +89,9 @@ def test_with_no_time_to_evolve_a_backup_one_is_found_from_a_model(seed, monkeyp
 
     monkeypatch.setattr(search, "CMA", None)
     system = ss.System(Lift, get_state=lambda env: [*env.cart, env.command], set_state=set_state)
-    controller, _ = search.find_backup(Plants(system, [Lift], seed, 1), 50, 0, seed, lambda _: None)
+    controller, _ = search.find_backup(
+        Plants(system, [Lift], seed, 1), 50, 0, seed, lambda _: None, anywhere=False
+    )
     (plant := Lift()).reset(seed=0)
     assert not any(plant.step(controller(system.read_state(plant)))[2] for _ in range(500))
     assert abs(plant.cart[1]) < 0.01

@@ -41,7 +41,7 @@ def generators():
 
 @pytest.fixture(scope="module")
 def with_network():
-    def finds_none(*_):
+    def finds_none(*_, **__):
         raise NoBackupError("no backup was found")
 
     before = generators()
