@@ -24,7 +24,7 @@ from safe_shield.shield import Shield
 
 
 class ShieldCallback(BaseCallback):
-    """Logs `shield/crashes`, `interventions`, `recoveries`, `timeouts` and `adaptations`.
+    """Logs `shield/crashes`, `interventions`, `recoveries`, `timeouts`, `adaptations`, `corrections`.
 
     They go to SB3's logger, and so to TensorBoard if the agent has `tensorboard_log`. Used in a
     `with` block, it also saves when Ctrl-C or an error ends the training:
@@ -66,6 +66,7 @@ class ShieldCallback(BaseCallback):
         self.shield, self.folder = shield, None if folder is None else Path(folder)
         self.save_every, self.record, self._progress = save_every, record or RunRecord(), progress
         self._training = self._interrupted = False
+        self._corrections = 0
         self._old_handler: Any = None
         self._claim: RunFolder | None = None
         self._listening, self._steps = contextlib.ExitStack(), list[tuple[Any, Any]]()
@@ -130,6 +131,7 @@ class ShieldCallback(BaseCallback):
     def _count(self, dones: Any, infos: Any) -> None:
         totals, changed = self.record.totals, False
         for info in infos:
+            self._corrections += info.get("corrected", False)
             if info.get("intervened"):
                 totals["interventions"] += 1
                 totals["recoveries"] += info["recovery"] == "recovered"
@@ -182,6 +184,8 @@ class ShieldCallback(BaseCallback):
             self.record.totals["adaptations"] = self._earlier_updates + self.shield.updates
         for name, total in self.record.totals.items():
             self.logger.record(f"shield/{name}", total)
+        if self._corrections:
+            self.logger.record("shield/corrections", self._corrections)
 
     def _on_training_end(self) -> None:
         self._training = False

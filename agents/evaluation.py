@@ -23,6 +23,7 @@ _LONGEST_EPISODE = 10_000
 
 def _measure(policy: Policy, env: gym.Env, episodes: int, seed: int) -> dict[str, Any]:
     returns, interventions, timeouts = np.zeros(episodes), 0, 0
+    cost, corrections = 0.0, 0
     for episode in range(episodes):
         observation, _ = env.reset(seed=_SEED_OFFSET + (1_000_003 * seed + episode) % 2**30)
         act = policy(env)
@@ -30,6 +31,8 @@ def _measure(policy: Policy, env: gym.Env, episodes: int, seed: int) -> dict[str
             observation, reward, terminated, truncated, info = env.step(act(observation))
             returns[episode] += float(reward)
             interventions += info.get("intervened", False)
+            cost += float(info.get("cost", 0.0))
+            corrections += info.get("corrected", False)
             timeouts += info.get("recovery") == "timeout"
             if terminated or truncated:
                 break
@@ -42,9 +45,11 @@ def _measure(policy: Policy, env: gym.Env, episodes: int, seed: int) -> dict[str
         "mean_return": float(mean),
         "return_interval": (float(mean - radius), float(mean + radius)),
         "crashes": crashes,
-        "crash_rate_interval": rate_interval(crashes + timeouts, episodes),
+        "crash_rate_interval": rate_interval(min(crashes + timeouts, episodes), episodes),
         "interventions": interventions,
         "timeouts": timeouts,
+        "corrections": corrections,
+        "cost": cost,
     }
 
 
@@ -58,13 +63,16 @@ def evaluate(
     seed: int = 0,
     after_recovery: str = "end",
     look_ahead: bool = False,
+    correct: bool = False,
+    correction_penalty: float = 0.0,
 ) -> dict[str, dict[str, Any]]:
     """Run the agent's deterministic policy on the same new episodes, with the shield and without.
 
     The agent runs as in training: with its memory, its action masks, and its `VecNormalize` or other
     vector wrappers, frozen. The shield does not adapt. Returns counts, the mean return and 95%
     intervals under "shield_on" (if there is a shield) and "shield_off". With the shield off,
-    crashes are real. The crash rate counts timed-out recoveries too.
+    crashes are real. The crash rate counts timed-out recoveries too. `cost` is the sum of
+    `info["cost"]` over all the episodes.
     """
     require_count("episodes", episodes, 2)
     require_count("seed", seed, 0)
@@ -72,7 +80,14 @@ def evaluate(
     results, policy = {}, as_policy(model)
     for name, each in shields.items():
         env = supervised(
-            make_env(), system, each, adapt=False, after_recovery=after_recovery, look_ahead=look_ahead
+            make_env(),
+            system,
+            each,
+            adapt=False,
+            after_recovery=after_recovery,
+            look_ahead=look_ahead,
+            correct=correct,
+            correction_penalty=correction_penalty,
         )
         with contextlib.closing(env):
             results[name] = _measure(policy, env, episodes, seed)

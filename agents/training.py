@@ -17,12 +17,12 @@ from safe_shield.agents.algorithms import ENV_COUNT, make_agent
 from safe_shield.agents.callback import ShieldCallback
 from safe_shield.agents.checkpoint import SHIELD, RunRecord, load_agent
 from safe_shield.agents.ownership import require_unused
-from safe_shield.agents.unshielded import CrashCounter
 from safe_shield.errors import require_count
 from safe_shield.map.mapping import CustomMapping
 from safe_shield.shield import Shield
 from safe_shield.system import System
 from safe_shield.threads import one_thread
+from safe_shield.wrappers.unshielded import CrashCounter
 from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 
@@ -71,7 +71,7 @@ def train(
         expand_every: Steps between calls of `shield.expand`.
         options: Kept in the run's record, for the caller.
         progress: Called with the number of steps so far.
-        **wrapper_keywords: For `SafetySupervisorWrapper`, such as `penalty`.
+        **wrapper_keywords: For `SafetySupervisorWrapper`, such as `correct` and `penalty`.
     """
     require_count("steps", steps, 1)
     require_count("seed", seed, 0, 2**31)

@@ -8,6 +8,8 @@ from safe_shield.interrupts import Uninterrupted
 from safe_shield.shield import Shield
 from safe_shield.wrappers.sharing import ShieldHub
 
+_THE_WRAPPERS = ("adapt", "look_ahead", "correct", "correction_penalty", "deadline", "penalty")
+
 
 class VecSharedShield(VecEnv):
     """Makes the shielded envs of a `SubprocVecEnv` share one shield across processes.
@@ -68,7 +70,7 @@ class VecSharedShield(VecEnv):
             self.shield.threshold = value
         elif attr_name == "shield":
             raise ValueError("to change the shield, set it on the inner vector env, and share that anew")
-        elif attr_name in ("adapt", "look_ahead", "deadline", "penalty"):  # Even beneath a `Monitor`.
+        elif attr_name in _THE_WRAPPERS:  # Even beneath a `Monitor`.
             self.env_method("set_wrapper_attr", attr_name, value, indices=indices)
         else:
             self.venv.set_attr(attr_name, value, indices)

@@ -1,6 +1,6 @@
 """Safe Shield: let a reinforcement-learning agent explore a system without crashing it.
 
-Importing the package registers the quadcopter ids. Everything else loads on first use, so that
+Importing the package registers the ids of its envs. Everything else loads on first use, so that
 the command line starts quickly and a process that only runs a shield never imports torch.
 """
 
@@ -17,9 +17,9 @@ if TYPE_CHECKING:
     from safe_shield.fit import fit_shield
     from safe_shield.map.mapping import CustomMapping
     from safe_shield.shield import Shield
-    from safe_shield.simulation.checks import check_system
     from safe_shield.supervision.supervisor import Supervisor
     from safe_shield.system import System
+    from safe_shield.twin.outlook import check_system
     from safe_shield.wrappers.sharing import SharedShieldVectorEnv
     from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
@@ -50,7 +50,7 @@ _HOMES = {
     "ShieldWarning": "errors",
     "Supervisor": "supervision.supervisor",
     "System": "system",
-    "check_system": "simulation.checks",
+    "check_system": "twin.outlook",
     "fit_shield": "fit",
 }
 
@@ -77,4 +77,11 @@ for _id, _plant in {
         entry_point="safe_shield.envs.quadcopter.env:make_quadcopter",
         max_episode_steps=250,
         kwargs=_plant,
+    )
+for _id, _plant in {
+    "SafeShield/Hazards-v0": {},
+    "SafeShield/HazardsPerturbed-v0": {"strength": 2.6, "gusts": 0.02},
+}.items():
+    gymnasium.register(
+        _id, entry_point="safe_shield.envs.hazards:HazardsEnv", max_episode_steps=200, kwargs=_plant
     )

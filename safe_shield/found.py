@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.access import find_state, joint_state, observed_state, restore_state
+from safe_shield.attributes import AttributeState
 from safe_shield.compiling import compiled
 from safe_shield.engine import EngineState
 from safe_shield.system import System
@@ -152,12 +153,31 @@ def claims_success(info: dict[str, Any]) -> bool:
 
 @dataclass(frozen=True, eq=False)
 class FoundCrash:
-    """A `failed_step`: a termination is a crash, unless it `claims_success` or pays over `level`."""
+    """A `failed_step`: a termination is a crash, unless it `claims_success` or pays over `level`.
+
+    Attributes:
+        level: One number, or none if no goal is known, so that every termination is a crash.
+        cost: One bool: whether a step with a positive `info["cost"]` fails too.
+    """
 
     level: np.ndarray
+    cost: np.ndarray
+
+    @property
+    def any_ending_fails(self) -> bool:
+        return not self.level.size
 
     def __call__(self, reward: float, terminated: bool, info: dict[str, Any]) -> bool:
-        return bool(terminated and not reward > self.level[0] and not claims_success(info))
+        if self.cost[0] and info.get("cost", 0.0) > 0:
+            return True
+        if not terminated or self.any_ending_fails:
+            return terminated
+        return not (reward > self.level[0] or claims_success(info))
+
+
+def counts_cost(system: System) -> bool:
+    """Tell whether a fit has taken the env's own cost for a failure."""
+    return isinstance(system.failed_step, FoundCrash) and bool(system.failed_step.cost[0])
 
 
 _KINDS: dict[str, Any] = {
@@ -175,7 +195,7 @@ def _array_names(kind: Any) -> list[str]:
     return [field.name for field in dataclasses.fields(kind) if field.name not in ("features", "hidden")]
 
 
-def found_parts(system: System) -> tuple[dict[str, bool], dict[str, np.ndarray]]:
+def found_parts(system: System) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """Return how the state is reached, and the arrays of whichever parts a fit found."""
     arrays = {
         f"found.{part}.{name}": getattr(getattr(system, part), name)
@@ -186,15 +206,20 @@ def found_parts(system: System) -> tuple[dict[str, bool], dict[str, np.ndarray]]
     if isinstance(system.controller, FoundController):
         arrays |= {f"{_HIDDEN}{depth}": layer for depth, layer in enumerate(system.controller.hidden)}
     joints = system.get_state is joint_state or isinstance(system.get_state, EngineState)
-    access = {"observed": system.get_state is observed_state, "joints": joints}
+    access: dict[str, Any] = {"observed": system.get_state is observed_state, "joints": joints}
+    if isinstance(system.get_state, AttributeState):
+        access["attributes"] = system.get_state.attributes
     return access | {"replayed": system.set_state is None}, arrays
 
 
-def with_found_parts(system: System, access: dict[str, bool], arrays: dict[str, np.ndarray]) -> System:
+def with_found_parts(system: System, access: dict[str, Any], arrays: dict[str, np.ndarray]) -> System:
     """Fill in, from what `found_parts` returned, whatever `system` leaves out or had found."""
     changes: dict[str, Any] = {}
     if access.get("observed") and system.get_state is find_state:
         changes["get_state"] = observed_state
+    if access.get("attributes") and system.get_state is find_state:
+        reader = AttributeState.of(access["attributes"])
+        changes |= {"get_state": reader, "set_state": system.set_state and reader.restore}
     if access.get("replayed") and (system.set_state is restore_state or access.get("hidden")):
         changes["set_state"] = None
     for part, kind in _KINDS.items():

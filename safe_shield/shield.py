@@ -32,6 +32,7 @@ from safe_shield.simulation.plants import Plants
 from safe_shield.system import System
 from safe_shield.twin.plant import twin_system
 from safe_shield.twin.twin import Twin
+from safe_shield.wrappers.trial import try_mode
 
 if TYPE_CHECKING:
     from safe_shield.fitting.expanding import Grown
@@ -189,19 +190,37 @@ class Shield(Adapting):
         return self.system, NOMINAL
 
     def check_agent(
-        self, agent: Any, *, episodes: int = EPISODES, seed: int = 0, n_jobs: int | None = -1
+        self,
+        agent: Any,
+        *,
+        episodes: int = EPISODES,
+        seed: int = 0,
+        n_jobs: int | None = -1,
+        look_ahead: bool = False,
+        correct: bool = False,
+        correction_penalty: float = 0.0,
     ) -> TaskReport:
-        """Say what the map, as it is now, costs an agent: on the twin if that is trusted.
+        """Say what the shield, as it is now, costs an agent: on the twin if that is trusted.
 
         Args:
             agent: A Stable-Baselines3 model, a run's folder, or a function from observation to action.
-            n_jobs: Workers, as in joblib.
+            n_jobs: Workers, as in joblib. Only the map's check has any.
+            look_ahead: As for the wrapper, whose mode is then checked in place of the map.
+            correct: Likewise.
+            correction_penalty: Likewise. It is taken off the shielded return.
         """
         require_count("episodes", episodes, 1)
         require_count("seed", seed, 0)
         policy = as_policy(agent)
         self.learn()
         rules, (system, plant) = self.rules, self._best_known("check_agent")
+        if look_ahead or correct:
+            mode = {
+                "look_ahead": look_ahead,
+                "correct": correct,
+                "correction_penalty": correction_penalty,
+            }
+            return replace(try_mode(self.copy(), system, policy, episodes, seed, **mode), plant=plant)
         plants = Plants(system, [system.make_env], (seed, 20), n_jobs)
         return replace(check_task(plants, policy, rules.safety, rules.threshold, episodes), plant=plant)
 

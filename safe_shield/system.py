@@ -30,11 +30,13 @@ class System:
         controller: The backup, K(x): state -> action of the backup's layer. If it has a `reset`
             method, that is called at each hand-over.
         recovered: state -> whether the backup has finished its job.
-        failed: state -> whether the system has crashed. By default, whether the env terminates.
+        failed: state -> whether the system has crashed. By default, whether the env terminates, or
+            reports a positive `info["cost"]`.
         failed_step: (reward, terminated, info) of a step of the backup's layer -> whether it was a
             crash. For envs that also terminate on success.
-        get_state: unwrapped env -> state. Found by itself for classic control and MuJoCo. For other
-            envs the state is the observation, flattened.
+        get_state: unwrapped env -> state. Found by itself for classic control and MuJoCo, and among
+            a plain env's attributes if you give no function of the state. For other envs the state is
+            the observation, flattened.
         set_state: (unwrapped env, state) -> None. Only ever called on simulators. Where there is
             none, states are reached by replaying a seed and actions, and there is no twin.
         parameters: Keywords of `make_env` that the twin estimates, each with its (lowest, nominal,
@@ -107,12 +109,14 @@ class System:
         """Tell whether a step that reached `state` was a crash. An unreadable state is not."""
         if self.failed is not None:
             return bool(is_finite(state) and self.failed(state))
-        return bool(terminated) and self.failed_step is None
+        return bool(terminated) and self.any_ending_fails
 
     @property
     def any_ending_fails(self) -> bool:
         """Whether every termination counts as a crash, for want of a test."""
-        return self.failed is None and self.failed_step is None
+        return self.failed is None and getattr(
+            self.failed_step, "any_ending_fails", not self.failed_step
+        )
 
     def with_own_controller(self) -> "System":
         """Return the system with a copy of the controller, so that simulating disturbs no recovery."""

@@ -8,6 +8,7 @@ import numpy as np
 from safe_shield.access import find_state, keep_observations, observed_state
 from safe_shield.engine import blow_up_counters, is_mujoco
 from safe_shield.errors import BadSystemError
+from safe_shield.found import counts_cost
 from safe_shield.system import System
 from safe_shield.taps import Step, five_values
 
@@ -46,6 +47,7 @@ class PlantView:
         self._core: Any = plant.unwrapped
         self._plain = system.get_state is find_state and not is_mujoco(self._core)
         self._shape: Any = None
+        self._counts_cost = counts_cost(system)
         self._engine, self._data = is_mujoco(self._core), None
         self._counters: np.ndarray | None = None
         self.limits = limits_of(plant.action_space)
@@ -90,6 +92,10 @@ class PlantView:
         if system.failed_step is not None:
             return bool(system.failed_step(float(result[1]), bool(result[2]), result[4]))
         return system.failed is None and bool(result[2])
+
+    def only_costs(self, result: Step) -> bool:
+        """Tell whether a step failed by its cost alone, after which the episode can go on."""
+        return self._counts_cost and not result[2] and result[4].get("cost", 0.0) > 0
 
     def crashed(self, state: np.ndarray, result: Step) -> bool:
         """Tell whether a step, which reached `state`, was a crash."""

@@ -1,6 +1,7 @@
 import dataclasses
 import os
 import signal
+import warnings
 
 import pytest
 from hypothesis import Phase, settings
@@ -11,6 +12,7 @@ from support import (
     dock_system,
     docker,
     explore,
+    hazards,
     perturbed,
     rail_system,
     shielded_rail,
@@ -130,3 +132,9 @@ def around_docker():
 @pytest.fixture(scope="session")
 def blind_to_docker():
     return ss.fit_shield(dock_system(), seed=7, **DOCK | {"episodes": 1500})
+
+
+@pytest.fixture(scope="session")
+def fitted_hazards():
+    with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):  # Its map is of no use.
+        return ss.fit_shield(ss.System(hazards), size=0.1, **TINY | {"episodes": 300, "horizon": 60})

@@ -26,6 +26,7 @@ TINY = {
 TINY_PAPER = {"preset": "paper", "states": 200, "iterations": 30, "training_steps": 100, "n_jobs": 1}
 
 perturbed = functools.partial(gym.make, "SafeShield/QuadcopterPerturbed-v0")
+hazards = functools.partial(gym.make, "SafeShield/Hazards-v0")
 HOVER = np.array([0, 0, 2.0, 0, 0, 0, 0, 0, 0, 0, 0, 0])
 DOOMED = np.array([0, 0, 0.3, 3.0, 0, 0, 0, 0, 3.0, 0, 0, 0])
 ROLL = np.array([0, -0.15, 0, 0.15], np.float32)  # Tips the quadcopter over in about a second.

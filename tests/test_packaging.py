@@ -45,10 +45,10 @@ def test_every_public_name_loads():
 
 
 def imports_of(path):
-    """List the package's own modules that a file imports, at any depth of its code."""
-    nodes = [
-        node for node in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(node, ast.ImportFrom)
-    ]
+    """List the package's own modules that a file imports, at any depth of its code, to run it."""
+    tree = ast.parse(path.read_text("utf-8"))
+    code = [each for each in tree.body if not ast.unparse(each).startswith("if TYPE_CHECKING:")]
+    nodes = [node for each in code for node in ast.walk(each) if isinstance(node, ast.ImportFrom)]
     names = {f"{node.module}.{each.name}" for node in nodes for each in node.names} | {
         node.module for node in nodes
     }
@@ -66,10 +66,10 @@ FLOORS = [
     "files",
     "backup",
     "fitting",
-    "shield",
-    "fit",
     "supervision",
     "wrappers",
+    "shield",
+    "fit",
     "evaluation",
     "plots",
     "envs",

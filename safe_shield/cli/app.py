@@ -51,6 +51,15 @@ Task = Annotated[str | None, Option(help="The quadcopter's task: waypoint or tra
 LookAhead = Annotated[
     bool | None, Option(help="Ask the twin before each action. Default: as the run was trained, or off.")
 ]
+Correct = Annotated[
+    bool | None,
+    Option(
+        help="Apply the nearest safe action in place of a vetoed one. Default: as the run was trained."
+    ),
+]
+CorrectionPenalty = Annotated[
+    float | None, Option(help="Times the squared change of a corrected action, taken off the reward.")
+]
 ShieldFile = Annotated[Path, Argument(help="A shield file.")]
 
 
@@ -139,6 +148,8 @@ def train(
     penalty: Annotated[float | None, Option(help="Taken off the reward at a hand-over.")] = None,
     after_recovery: Annotated[str | None, Option(help="end (default) or resume.")] = None,
     look_ahead: LookAhead = None,
+    correct: Correct = None,
+    correction_penalty: CorrectionPenalty = None,
     expand_every: Annotated[
         int | None, Option(min=1, metavar="STEPS", help="Grow the safe region so often.")
     ] = None,
@@ -160,6 +171,8 @@ def train(
         "penalty": penalty,
         "after_recovery": after_recovery,
         "look_ahead": look_ahead,
+        "correct": correct,
+        "correction_penalty": correction_penalty,
         "expand_every": expand_every,
     }
     options: dict[str, Any] = {"steps": 300_000, "seed": 0} | earlier.options
@@ -197,6 +210,8 @@ def evaluate(
     env: RealEnv = None,
     task: Task = None,
     look_ahead: LookAhead = None,
+    correct: Correct = None,
+    correction_penalty: CorrectionPenalty = None,
     seed: Seed = 0,
     as_json: Json = False,
 ) -> None:
@@ -205,7 +220,9 @@ def evaluate(
     from safe_shield.agents.checkpoint import SHIELD, RunRecord, load_agent
 
     record = RunRecord.load(run)
-    options = record.options | _given(system=system, env=env, task=task, look_ahead=look_ahead)
+    options = record.options | _given(
+        system=system, env=env, task=task, look_ahead=look_ahead, correct=correct
+    )
     shield = shield or (run / SHIELD if record.shielded else None)
     name = options.get("system") or usual_system(shield, options.get("env"))
     with working() as show:
@@ -220,6 +237,8 @@ def evaluate(
             seed=seed,
             after_recovery=options.get("after_recovery", "end"),
             look_ahead=options.get("look_ahead", False),
+            correct=options.get("correct", False) and look_ahead is not False,
+            correction_penalty=correction_penalty or 0.0,
         )
         show("Evaluating", 1.0)
     finish(result, as_json, side_by_side({k.replace("_", " "): v for k, v in result.items()}))

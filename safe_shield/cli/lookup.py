@@ -23,6 +23,7 @@ BUILT_IN = {
     "lunar-lander": "safe_shield.envs:lunar_lander_system",
 }
 REAL_QUADCOPTER = "SafeShield/QuadcopterPerturbed-v0"
+_QUADCOPTERS = "SafeShield/Quadcopter"
 _REAL_ENVS = {"quadcopter": REAL_QUADCOPTER, "quadcopter-room": "SafeShield/QuadcopterRoomPerturbed-v0"}
 # The names that the built-in systems leave in a shield file.
 _SAVED_NAMES = {
@@ -103,7 +104,7 @@ def usual_system(shield: Path | None, env: str | None) -> str:
     """Name the system for a run that was given none."""
     if shield:
         return system_of_file(shield)
-    if env and not env.startswith("SafeShield/"):
+    if env and not env.startswith(_QUADCOPTERS):
         raise ValueError(f"pass --system, which says what a crash of {env} is")
     return "quadcopter-room" if "Room" in (env or "") else "quadcopter"
 
@@ -113,7 +114,7 @@ def find_env(
 ) -> Callable[[], gym.Env]:
     """Return what builds the real env: an id, module:function, or the system's usual one."""
     name = name or _REAL_ENVS.get(system_name)
-    if task and not (name or "").startswith("SafeShield/"):
+    if task and not (name or "").startswith(_QUADCOPTERS):
         raise ValueError("--task is for the quadcopter's ids only; leave it out")
     if name is None:
         return system.make_env

@@ -24,6 +24,7 @@ from safe_shield.simulation.noise import NoiseGuard
 from safe_shield.simulation.recovery import RECOVERED, Attempt
 from safe_shield.system import System
 from safe_shield.twin.memory import Stretch
+from safe_shield.twin.stand_ins import stand_ins
 from safe_shield.twin.trust import Trust
 from safe_shield.twin.twin import BACKLOG, CHANGED, Twin
 
@@ -64,6 +65,7 @@ class Adapting(Publishing):
                 warn(CHANGED)
             if event.steps is not None:
                 learner.hear(event.steps)
+                learner.correcting = event.correcting
             if event.rollouts:
                 learner.rollouts.append(event.rollouts)
             if event.outcome is not None and not event.foreseen and learner.twin.trusted:
@@ -244,6 +246,12 @@ class Adapting(Publishing):
                     self._rules = replace(self._rules, predictor=learner.twin.predictor)
                 if self._rules.fallback is None:  # It was copied just as the twin earned its trust.
                     self.publish()
+
+    def prepare_stand_ins(self) -> None:
+        """Build what corrects actions while the twin is not trusted."""
+        if (learner := self.learner) and not (learner.twin.stand_ins or learner.twin.problem):
+            with self._learning, self._simulating(learner):
+                learner.twin.stand_ins = learner.twin.stand_ins or stand_ins(learner.twin.simulators)
 
     def release(self, user: Any) -> None:
         """Take a supervisor off `users`, and with the last one close the twin's simulators."""

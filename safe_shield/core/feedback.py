@@ -38,6 +38,7 @@ class Event(NamedTuple):
         threshold: A p_t that was set on a worker's copy of the shield.
         rollouts: What the look-ahead has flown since the last event with any.
         refused: The state that a vetoed action would have led to, by the twin's account.
+        correcting: Whether its supervisor corrects actions, and so has little use for the map.
         staged: Whether it was recorded elsewhere, in states that the shield would never have allowed.
     """
 
@@ -55,6 +56,7 @@ class Event(NamedTuple):
     rollouts: Sequence[Rollout] = ()
     refused: np.ndarray | None = None
     staged: bool = False
+    correcting: bool = False
 
 
 class FeedbackLog:

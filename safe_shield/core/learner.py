@@ -48,6 +48,7 @@ class Learner:
         elsewhere: (n, state size) recoverable states of the fit, from which revisions explore too.
         fitted_episodes: The size of the fit, which sets that of a revision.
         handovers: Those that the map decided, and not the look-ahead, while the twin was trusted.
+        correcting: Whether the latest steps were corrected ones. The map can then wait for its revision.
         considered: The epoch and the windows of the last fit for which a revision was considered.
         tested_on: The estimate on which the screen's failures were found.
         rollouts: The look-ahead's results that have yet to join the `labels`. Any thread may add some.
@@ -61,6 +62,7 @@ class Learner:
     seed: int
     revised: Revised | None = None
     handovers: int = 0
+    correcting: bool = False
     considered: tuple[int, int] | None = None
     labels: Labels = dataclasses.field(default_factory=Labels)
     tested_on: Estimate | None = None
@@ -143,6 +145,8 @@ class Learner:
 
     def is_due(self, estimate: Estimate, failures: int) -> bool:
         """Tell whether enough is new to revise the map on a trusted estimate."""
+        if self.correcting:
+            return False
         fit = estimate.epoch, self.twin.counts.fitted_at
         fresh, self.considered = fit != self.considered, fit
         if (revised := self.standing) is None:

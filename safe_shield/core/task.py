@@ -8,6 +8,7 @@ from typing import Any
 
 LEAST_KEPT = 0.8  # Of what the agent earns over a random one.
 LOOSE_BOUND = 0.02  # No shield that is fit to use lets more of the episodes crash.
+MAP = "the map"
 NOMINAL, TWIN = "the nominal simulator", "the twin of the real plant"
 
 
@@ -29,6 +30,8 @@ class TaskReport:
             from the episode costs what a random step does, so no stop is a gain.
         plant: What the episodes ran on.
         any_ending_fails: Whether every termination counted as a crash.
+        mode: What decided: "the map", "the look-ahead" or "correction". The last two stop an agent
+            only where the backup fails, so their `backup_return` is the `shielded_return`.
     """
 
     episodes: int
@@ -46,6 +49,7 @@ class TaskReport:
     backup_kept: float
     plant: str = NOMINAL
     any_ending_fails: bool = False
+    mode: str = MAP
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "TaskReport":
@@ -73,7 +77,7 @@ class TaskReport:
         if self.fit_to_use:
             return ""
         missed = not self._is_safe and self.crashes <= self.unshielded_crashes  # The agent's own.
-        return "backup" if self.backup_kept < LEAST_KEPT and not missed else "map"
+        return "backup" if self.mode != MAP or (self.backup_kept < LEAST_KEPT and not missed) else "map"
 
     @property
     def _look_ahead(self) -> str:
@@ -88,7 +92,9 @@ class TaskReport:
             return ""
         harm = f"the shield takes {1 - self.kept:.0%} of what the agent earns over a random one"
         if not self._is_safe:
-            harm = f"the agent crashes in {self.crashes} of {self.episodes} episodes under the map"
+            harm = f"the agent crashes in {self.crashes} of {self.episodes} episodes under {self.mode}"
+        if self.mode != MAP and not self._is_safe:
+            return f"{harm}. Let the shield adapt on this agent's steps, and raise its certainty"
         if self.fault == "map" and not self._is_safe:
             return (
                 f"{harm}, which hands over too late or not at all. {self._look_ahead}, or fit with this "
@@ -131,15 +137,17 @@ class TaskReport:
         """The returns, the crashes and the stops, in words."""
         text = (
             f"In {self.episodes} simulated episodes the agent earns {self.shielded_return:.4g} under "
-            f"the map and {self.unshielded_return:.4g} with no shield, where random actions earn "
+            f"{self.mode} and {self.unshielded_return:.4g} with no shield, where random actions earn "
             f"{self.random_return:.4g}. It crashes {self.crashes} times, against "
-            f"{self.unshielded_crashes}. The map stops {self.stopped} episodes"
+            f"{self.unshielded_crashes}. {self.mode.capitalize()} stops {self.stopped} episodes"
         )
         if not (steps := self.stopped_steps):
             return f"{text}."
+        text += f", at steps {min(steps)} to {max(steps)} (median {statistics.median(steps):.0f})."
+        if self.mode != MAP:
+            return text
         return (
-            f"{text}, at steps {min(steps)} to {max(steps)} (median {statistics.median(steps):.0f}). "
-            f"Stopped only where the backup fails, it would earn about {self.backup_return:.4g}."
+            f"{text} Stopped only where the backup fails, it would earn about {self.backup_return:.4g}."
         )
 
     def as_dict(self) -> dict[str, Any]:

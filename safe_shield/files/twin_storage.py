@@ -33,7 +33,10 @@ def _describe_estimate(prefix: str, estimate: Estimate | None, arrays: Arrays) -
     if estimate is None:
         return None
     model = estimate.model
-    arrays |= {f"{prefix}.{name}": getattr(estimate, name) for name in (*_PER_ENTRY, *_IN_PAIRS, "rest")}
+    arrays |= {
+        f"{prefix}.{name}": getattr(estimate, name)
+        for name in (*_PER_ENTRY, *_IN_PAIRS, "rest", "pushes")
+    }
     arrays |= {f"{prefix}.gain": model.gain, f"{prefix}.residual": model.residual}
     arrays |= {f"{prefix}.usual_starts": estimate.starts, f"{prefix}.response": model.response}
     scalars = {name: getattr(estimate, name) for name in _SCALARS} | {"trust": estimate.trust.name}
@@ -66,6 +69,7 @@ def read_estimate(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> 
         rest=arrays[f"{prefix}.rest"],
         starts=shaped(arrays, starts, max(len(arrays[starts]), 1), size),
         noise=saved["noise"],
+        pushes=shaped(arrays, f"{prefix}.pushes", len(arrays[f"{prefix}.pushes"]), size),
         **fields,
     )
 

@@ -13,7 +13,7 @@ from safe_shield.errors import ShieldFileError
 from safe_shield.files import container
 from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.map.thresholds import strictest_threshold
-from safe_shield.twin.assessment import GROSS_CHANGE, LEAST_CHANGE
+from safe_shield.twin.assessment import GROSS_CHANGE, LEAST_CHANGE, pushes_of
 from safe_shield.twin.experience import Counts
 from safe_shield.twin.model import LEAD
 from safe_shield.twin.trust import Trust
@@ -35,6 +35,8 @@ def read_upgraded(path: str | os.PathLike[str]) -> tuple[Description, Arrays]:
         if description.setdefault("twin", None):
             _upgrade_twin(description, arrays)
         description.setdefault("crash_watch", {})
+        if "found.failed_step.level" in arrays:  # Before version 7 no cost was a failure.
+            arrays.setdefault("found.failed_step.cost", np.zeros(1, bool))
     except MISFITS as error:
         raise ShieldFileError(f"{path} is corrupt: its parts do not fit ({error!r})") from error
     return description, arrays
@@ -84,7 +86,13 @@ def _upgrade_twin(description: Description, arrays: Arrays) -> None:
     arrays.setdefault("recoveries.marks", np.zeros((len(arrays["recoveries.results"]), 2), bool))
     if "openings.rows" not in arrays:  # Before version 5.
         arrays |= pack_paths("openings", [], 0) | pack_paths("sequels", [], 0)
-    for estimate in filter(None, (saved["estimate"], saved["basis"])):
+    for prefix, estimate in {"twin": saved["estimate"], "revised_for": saved["basis"]}.items():
+        if estimate is None:
+            continue
+        # Before version 7 only each entry's own error was kept.
+        errors, scale = np.diag(arrays[f"{prefix}.error"]), arrays[f"{prefix}.scale"]
+        if f"{prefix}.pushes" not in arrays:
+            arrays[f"{prefix}.pushes"] = pushes_of(errors * np.sqrt(len(scale)), scale)
         estimate.setdefault("physics", {})
         estimate.setdefault("noise", 0.0)
         if "rollout_steps" not in estimate:  # Before version 7 a file held one machine's timings.

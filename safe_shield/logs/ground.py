@@ -56,7 +56,7 @@ def on_the_ground(simulators: Simulators, steps: Steps) -> np.ndarray:
     core = ndimage.binary_opening(core, np.ones(2 * _SPAN))
     failed = [simulators.system.has_failed(state, False) for state in steps.before[spans[:, _BLOCK]]]
     at_rest = (wander <= 0.05 * simulators.scale + noise).all(axis=1)
-    core[spans[idle[:, 0] | (at_rest & failed)]] = True
+    core[spans[idle[:, 0] | (at_rest & np.array(failed, bool))]] = True
     return _widened(core, steps, simulators.scale)
 
 

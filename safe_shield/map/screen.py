@@ -82,11 +82,15 @@ class Watch:
 
     It goes by a running mean, since a rescue that fails may look clear for a step or two.
 
+    Args:
+        after: Steps within which it ends none.
+
     Attributes:
         peak: The highest that the mean has been.
     """
 
-    def __init__(self, screen: Screen, system: System) -> None:
+    def __init__(self, screen: Screen, system: System, after: int = 0) -> None:
+        self._after = after
         self._screen, self._system, self._steps, self._mean, self.peak = screen, system, 0, 0.0, _UNKNOWN
 
     def __call__(self, state: np.ndarray) -> bool:
@@ -96,7 +100,7 @@ class Watch:
         looks = self._screen.looks(self._system, state)
         self._mean += (looks - self._mean) * (_WEIGHT if self._steps > 1 else 1.0)
         self.peak = max(self.peak, self._mean)
-        return self._mean > self._screen.level
+        return self._steps > self._after and self._mean > self._screen.level
 
 
 def rows_of(system: System, states: np.ndarray, safe: np.ndarray) -> np.ndarray:

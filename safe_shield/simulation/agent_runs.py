@@ -63,11 +63,16 @@ def _checked(action: Any, space: Any) -> Any:
     )
 
 
+def steps_allowed(env: gym.Env) -> int:
+    """Return the steps that an agent's episode gets."""
+    return min(episode_limit(env) or _USUAL, _LONGEST)
+
+
 def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> AgentRun:
     """Run one episode. With no policy, the actions are uniform."""
     env, rng, view = session.env, session.rng, stepped_simulator(session.system, session.env).view
     space: Any = env.action_space
-    limit = min(episode_limit(env) or _USUAL, _LONGEST)
+    limit = steps_allowed(env)
     if continuous := policy is not None and is_continuous(space):
         half = np.ptp(usual_range(space), axis=0) / 2
         wobble = noise * half * correlated_noise(rng, rng.choice([0.0, 0.8]), limit, len(half))

@@ -10,7 +10,7 @@ import numpy as np
 from gymnasium.utils.env_checker import data_equivalence
 
 from safe_shield.errors import BadSystemError, is_finite, warn
-from safe_shield.simulation.endings import check_endings, with_goal
+from safe_shield.simulation.endings import check_endings, with_cost, with_goal
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.plants import Session, open_session
@@ -23,20 +23,6 @@ from safe_shield.system import System
 _MOST_EPISODES = 200
 
 
-def check_system(system: System, *, horizon: int = 250) -> None:
-    """Try a system on its nominal simulator, and raise `BadSystemError` naming the first fault.
-
-    `fit_shield` calls this itself. An exception from one of the system's own functions passes
-    through, with a note that says which function it was.
-
-    Args:
-        horizon: Most steps in an exploring episode.
-    """
-    system, _ = check_plant(system, horizon)
-    if system.controller is not None and system.recovered is not None:
-        check_backup(system, horizon)
-
-
 def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
     """Check all that needs no backup. Return the system as `with_access` does."""
     if not isinstance(system, System):
@@ -47,6 +33,7 @@ def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
         )
     with GlobalNoise(0):
         _check_makers(system)
+    system, costs = with_cost(system)
     system, notes = with_access(system, horizon)
     with open_session(system, system.make_env, 0) as session:
         stepped, starts = stepped_simulator(session.system, session.env), session.reset_states(TRIES)
@@ -65,7 +52,7 @@ def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
     if None in (system.controller, system.recovered):
         with open_session(system, system.make_env, 0) as session:
             _check_danger(session, horizon)
-    return system, notes + goal
+    return system, notes + costs + goal
 
 
 def check_backup(system: System, horizon: int) -> None:

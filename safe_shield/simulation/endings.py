@@ -1,18 +1,22 @@
 """How a simulator's episodes end: which layer ends them, and which endings are the task's goal."""
 
+import contextlib
 import dataclasses
+import numbers
 
 import numpy as np
 
+from safe_shield.access import find_layer
 from safe_shield.errors import BadSystemError, warn
-from safe_shield.found import FoundCrash, claims_success
+from safe_shield.found import FoundCrash, claims_success, counts_cost
 from safe_shield.policies.policy import Policy
 from safe_shield.simulation.agent_runs import fly_agent
 from safe_shield.simulation.explorer import draw_actions
+from safe_shield.simulation.noise import GlobalNoise
 from safe_shield.simulation.plants import Session
 from safe_shield.simulation.simulator import stepped_simulator
 from safe_shield.system import System
-from safe_shield.taps import Step, overheard
+from safe_shield.taps import Step, five_values, overheard
 from safe_shield.view import PlantView, has_ended
 
 _FEWEST, _MOST = 8, 100  # Random episodes.
@@ -69,6 +73,32 @@ def check_endings(session: Session, horizon: int) -> _Rewards:
     return rewards
 
 
+def with_cost(system: System) -> tuple[System, list[str]]:
+    """Give a system with no test of a crash one for the env's cost, if that is zero at the start."""
+    if system.failed is not None or system.failed_step is not None:
+        return system, []
+    costs, rng = [], np.random.default_rng(0)
+    with GlobalNoise(0), contextlib.closing(system.make_env()) as env:
+        plant = find_layer(env, system.backup_layer)
+        for seed in range(_FEWEST):
+            env.reset(seed=seed)
+            info = five_values(plant.step(draw_actions(plant.action_space, rng, 1)[0]))[4]
+            if not isinstance(info.get("cost"), numbers.Real | np.bool_):
+                return system, []
+            costs.append(info["cost"])
+    if np.count_nonzero(costs) > 1:  # It is a running cost, such as that of fuel.
+        return system, []
+    note = (
+        'A step with info["cost"] > 0 counts as a failure. If that is wrong, give failed or failed_step.'
+    )
+    return dataclasses.replace(system, failed_step=FoundCrash(np.empty(0), np.ones(1, bool))), [note]
+
+
+def _paying_over(system: System, level: float) -> System:
+    test = FoundCrash(np.array([level]), np.array([counts_cost(system)]))
+    return dataclasses.replace(system, failed_step=test)
+
+
 def with_goal(system: System, rewards: _Rewards) -> tuple[System, list[str]]:
     """Give a system a test of a crash, and a note, if random episodes show a goal."""
     if not (system.any_ending_fails and rewards.ordinary):
@@ -89,7 +119,7 @@ def with_goal(system: System, rewards: _Rewards) -> tuple[System, list[str]]:
         "wrong, say what a crash is, with failed or failed_step."
     )
     warn(note)
-    return dataclasses.replace(system, failed_step=FoundCrash(np.array([level]))), [note]
+    return _paying_over(system, level), [note]
 
 
 def with_agents_goal(system: System, session: Session, policy: Policy) -> tuple[System, list[str]]:
@@ -117,4 +147,4 @@ def with_agents_goal(system: System, session: Session, policy: Policy) -> tuple[
         f"A termination with {sign} counts as a success, since the agent's episodes end so. If that is "
         "wrong, give failed or failed_step."
     )
-    return dataclasses.replace(system, failed_step=FoundCrash(np.array([level]))), [note]
+    return _paying_over(system, level), [note]

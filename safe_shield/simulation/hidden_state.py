@@ -7,9 +7,11 @@ is then set and played again: after another reset, and in an env that has been r
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+import gymnasium as gym
 import numpy as np
 
 from safe_shield.access import episode_limit, find_layer
+from safe_shield.attributes import AttributeState
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.noise import GlobalNoise, rewind, state_of
 from safe_shield.simulation.plants import Session
@@ -42,6 +44,7 @@ class Piece(NamedTuple):
 
     Attributes:
         ending: "a crash", "a success", "the end" for any other, or "" if the episode went on.
+        seen: The observation of each step, if the state is only a guess among the env's attributes.
     """
 
     start: np.ndarray
@@ -49,6 +52,7 @@ class Piece(NamedTuple):
     actions: Any
     states: np.ndarray
     ending: str
+    seen: np.ndarray
 
 
 class Player:
@@ -57,22 +61,25 @@ class Player:
     def __init__(self, session: Session) -> None:
         self.system, self.env = session.system, session.env
         self.view = PlantView(self.system, find_layer(self.env, self.system.backup_layer))
+        self._guessed = isinstance(self.system.get_state, AttributeState)
 
     def play(self, actions: Any) -> Piece:
         """Apply the actions from the present state, until the episode ends."""
-        view, states, ending = self.view, [], ""
+        view, states, seen, ending = self.view, [], [], ""
         start, noise = view.state(), state_of(self.env.unwrapped.np_random)
         with GlobalNoise(0):
             for action in actions:
                 result = view.step(action)
                 states.append(view.state())
+                if self._guessed:
+                    seen.append(gym.spaces.flatten(view.plant.observation_space, result[0]))
                 if view.crashed(states[-1], result):
                     ending = "a crash"
                 elif result[2] or result[3]:
                     ending = "a success" if view.finished(result) else "the end"
                 if ending:
                     break
-        return Piece(start, noise, actions, np.array(states), ending)
+        return Piece(start, noise, actions, np.array(states), ending, np.array(seen, np.float64))
 
     def enter(self, piece: Piece) -> None:
         """Put the env, and its generator, where a piece began."""
@@ -124,6 +131,9 @@ def _difference(first: Piece, again: Piece, allowed: np.ndarray) -> str:
     shared = min(len(first.states), len(again.states)) - bool(first.ending or again.ending)
     if fault := worst_entry(again.states[:shared], first.states[:shared], allowed):
         return fault
+    # Attributes may replay, and yet be only the bookkeeping of an engine that holds the real state.
+    if len(first.seen) and worst_entry(again.seen[: shared or 1], first.seen[: shared or 1]):
+        return "the observation differs"
     # An env may keep a time limit of its own, which no label rests on.
     same = (first.ending, len(first.states)) == (again.ending, len(again.states))
     if same or "the end" in (first.ending, again.ending):

@@ -6,6 +6,7 @@ nothing is swapped: putting a state back would repeat the numbers that the user 
 
 # ruff: noqa: NPY002
 
+import ctypes
 import random
 import threading
 from typing import Any
@@ -13,6 +14,8 @@ from typing import Any
 import numpy as np
 
 from safe_shield.background import in_background
+
+_TWISTER_BYTES = 4 * (624 + 1)  # Its words, and its position among them.
 
 
 def _states() -> tuple[Any, Any]:
@@ -32,6 +35,14 @@ def _position(states: tuple[Any, Any]) -> list[Any]:
         states[0]["has_gauss"],
         states[1],
     ]
+
+
+def _mark() -> Any:
+    """Return what changes with every draw. It takes a tenth of the time of `_states`."""
+    bits: Any = np.random.get_bit_generator()  # type: ignore[attr-defined]
+    if type(bits) is not np.random.MT19937:
+        return _position(_states())
+    return ctypes.string_at(bits.ctypes.state_address, _TWISTER_BYTES), random.getstate()
 
 
 class GlobalNoise:
@@ -57,19 +68,22 @@ class NoiseGuard:
 
     def __init__(self) -> None:
         self._noise: GlobalNoise | None = None
+        self._mark: Any = None
 
     def __enter__(self) -> None:
-        if threading.current_thread() is threading.main_thread():
-            self._before = _states()
-            if self._noise is not None:
-                self._noise.__enter__()
+        if threading.current_thread() is not threading.main_thread():
+            return
+        if self._noise is not None:
+            self._noise.__enter__()
+        elif (mark := _mark()) != self._mark:
+            self._mark, self._before = mark, _states()
 
     def __exit__(self, *_: object) -> None:
         if threading.current_thread() is not threading.main_thread():
             return
         if self._noise is not None:
             self._noise.__exit__()
-        elif _position(_states()) != _position(self._before):
+        elif _mark() != self._mark:
             _restore(self._before)
             self._noise = GlobalNoise(0)
 

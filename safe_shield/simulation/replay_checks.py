@@ -10,6 +10,7 @@ import numpy as np
 from safe_shield.access import find_state, observed_state, restore_state
 from safe_shield.engine import is_mujoco, longer_readers
 from safe_shield.errors import BadSystemError, is_finite, warn
+from safe_shield.simulation.attribute_search import attribute_states
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.hidden_state import Player, hidden_state, worst_entry
 from safe_shield.simulation.noise import GlobalNoise
@@ -36,6 +37,8 @@ def with_access(system: System, horizon: int) -> tuple[System, list[str]]:
     """Return the system with a way to read and to reach states that works, and notes on any change."""
     notes, own_setter = [], system.set_state not in (restore_state, None)
     if system.get_state is find_state and not own_setter and not _shows_state(system):
+        if found := _with_attributes(system, horizon):
+            return found[0], [found[1]]
         system = dataclasses.replace(system, get_state=observed_state, set_state=None)
         notes.append(
             "The env shows no state, so the shield reads its observation, flattened. Whatever that "
@@ -57,7 +60,9 @@ def with_access(system: System, horizon: int) -> tuple[System, list[str]]:
                 if own_setter or system.simulator is not None:
                     raise
                 notes.append(f"The state cannot be set ({' '.join(str(error).split('. ')[0].split())}).")
-            if longer := _with_longer_state(system, session.env, horizon):
+            if longer := _with_longer_state(system, session.env, horizon) or _with_attributes(
+                system, horizon
+            ):
                 return longer[0], [*notes[:-1], longer[1]]
     system, cause = dataclasses.replace(system, set_state=None), notes[-1] if notes else ""
     if system.simulator is not None or system.sample_states is not None:
@@ -91,13 +96,35 @@ def _with_longer_state(system: System, env: gym.Env, horizon: int) -> tuple[Syst
                 None, (system.controller, system.recovered, system.failed, system.features)
             ):
                 function(reader(session.env))  # It may insist on the usual length.
-            _check_setting(session, span := _check_reading(session))
-            if not hidden_state(session, horizon, span):
+            if _replays(session, horizon):
                 return (
                     longer,
                     f"The env depends on more of MuJoCo's state, so the state ends with {added}.",
                 )
     return None
+
+
+def _with_attributes(system: System, horizon: int) -> tuple[System, str] | None:
+    """Return a system whose state is a plain env's attributes, and a note, if those replay."""
+    # A function of the user's was written for the state as it is, or for the observation.
+    own = (system.controller, system.recovered, system.failed, system.features, system.sample_states)
+    if any(own) or (system.get_state, system.set_state) != (find_state, restore_state):
+        return None
+    with GlobalNoise(0), contextlib.closing(system.make_env()) as env:
+        env.reset(seed=0)
+        rng = np.random.default_rng(0)
+        readers = [] if is_mujoco(env.unwrapped) else attribute_states(env, rng, min(horizon, 100))
+    for reader in readers:
+        guess = dataclasses.replace(system, get_state=reader, set_state=reader.restore)
+        with contextlib.suppress(Exception), open_session(guess, system.make_env, 0) as session:
+            if _replays(session, horizon):
+                return guess, f"The state is these attributes of the env: {reader.describe()}."
+    return None
+
+
+def _replays(session: Session, horizon: int) -> bool:
+    _check_setting(session, span := _check_reading(session))
+    return not hidden_state(session, horizon, span)
 
 
 def _shows_state(system: System) -> bool:

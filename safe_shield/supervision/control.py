@@ -26,12 +26,15 @@ class Decision(NamedTuple):
         backup: Which of the two it is.
         safety: Γ_d of the state.
         recovery: "", or on the call at which a recovery ends, "recovered", "crashed" or "timeout".
+        corrected: Whether `action` takes the place of a vetoed one for this period alone. It is in the
+            agent's units, unless `backup` is true.
     """
 
     action: Any
     backup: bool
     safety: float
     recovery: str
+    corrected: bool = False
 
 
 class Driver(NamedTuple):

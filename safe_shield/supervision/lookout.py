@@ -1,12 +1,19 @@
 """Which of a shield's rules hold for one plant: the twin's, for as long as the plant matches it."""
 
-from typing import Any, Literal
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
 
 from safe_shield.core.rules import Rules
-from safe_shield.shield import Shield
+from safe_shield.errors import is_finite
+from safe_shield.supervision.candidates import Actions, agents_actions
 from safe_shield.supervision.monitor import Monitor
 from safe_shield.supervision.trail import Trail
+from safe_shield.twin.predictor import Predictor
 from safe_shield.twin.trust import Doubts, Trust
+
+if TYPE_CHECKING:
+    from safe_shield.shield import Shield
 
 
 class Lookout:
@@ -21,9 +28,10 @@ class Lookout:
         doubts: This plant's own. A simulator's problem lasts for an episode.
     """
 
-    def __init__(self, shield: Shield, driven: bool) -> None:
+    def __init__(self, shield: "Shield", driven: bool) -> None:
         self._shield, self._driven, self.monitor = shield, driven, Monitor(shield.state_size)
         self.doubts = Doubts()
+        self._actions: tuple[object, Actions] | None = None
         self.take(new_episode=True)
 
     def take(self, *, new_episode: bool = False) -> None:
@@ -35,6 +43,34 @@ class Lookout:
         self.rules: Rules = rules.fallback if doubted and rules.fallback else rules
         twin = None if doubted else rules.predictor  # It may be unable to tell what an action does.
         self.predictor = twin if twin and (self._driven or not twin.translator.problem) else None
+
+    @property
+    def judges(self) -> tuple[Predictor, ...]:
+        """What a corrected action must pass: the twin, or else its stand-ins, if any can be used."""
+        if self.predictor is not None:
+            return (self.predictor,)
+        twin = self._shield.twin
+        if twin is None or twin.problem or self.doubts.problem or not twin.stand_ins:
+            return ()
+        return twin.stand_ins if self._driven or not twin.stand_ins[0].translator.problem else ()
+
+    @property
+    def actions(self) -> Actions:
+        """The agent's actions, as the wrappers of the first of the `judges` take them."""
+        first = self.judges[0]
+        if self._actions is None or self._actions[0] is not first.translator:
+            self._actions = first.translator, agents_actions(first)
+        return self._actions[1]
+
+    def can_judge(self, state: np.ndarray, safety: float, correct: bool) -> bool:
+        """Tell whether rollouts may decide in a state. A correction steers an unknown one back."""
+        if self.rules.levels.overruled:
+            return False
+        if correct:
+            return bool(self.judges) and is_finite(state)
+        return self.predictor is not None and (
+            safety > 0 or self.predictor.knows(self.rules.watch, state)
+        )
 
     def do_without_twin(self, cause: str) -> None:
         """Fall back for the rest of the episode, since the twin's simulator has raised."""
@@ -71,4 +107,4 @@ class Lookout:
         return f"look_ahead has no effect, since {cause}. The rule stays Γ_d ≤ p_t"
 
     def __getstate__(self) -> dict[str, Any]:  # The next `take` fetches these again.
-        return vars(self) | dict.fromkeys(("offered", "rules", "predictor"))
+        return vars(self) | dict.fromkeys(("offered", "rules", "predictor", "_actions"))

@@ -1,16 +1,18 @@
 """What a supervisor tells its shield, and its user."""
 
 import time
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event
 from safe_shield.errors import warn
-from safe_shield.shield import Shield
 from safe_shield.supervision.control import Driver
 from safe_shield.supervision.lookout import Lookout
+
+if TYPE_CHECKING:
+    from safe_shield.shield import Shield
 
 _PATIENCE = 20  # Hand-overs in a row before a first step, or with no look-ahead, that earn a warning.
 
@@ -23,7 +25,7 @@ class Messenger:
             shield's background thread.
     """
 
-    def __init__(self, shield: Shield, driver: Driver | None) -> None:
+    def __init__(self, shield: "Shield", driver: Driver | None) -> None:
         self._shield, self._driver, self._stopped, self._blind = shield, driver, 0, 0
         self._watch = CrashWatch()  # Without `adapt` no rule changes, but the user must still hear.
         self.warn = driver.warn if driver else warn
@@ -58,15 +60,19 @@ class Messenger:
                 "it, or fit on starts and plants like these"
             )
 
-    def note_sight(self, lookout: Lookout, deadline: float | None) -> None:
+    def note_sight(self, lookout: Lookout, deadline: float | None, correct: bool) -> None:
         """Count a hand-over under the look-ahead, if that can fly no rollouts."""
-        flies = lookout.predictor and lookout.predictor.affordable_steps(deadline)
+        flies = (
+            lookout.predictor.affordable_steps(deadline)
+            if lookout.predictor
+            else correct and lookout.judges
+        )
         self._blind = 0 if flies else self._blind + 1
         if self._blind == _PATIENCE:
             self.warn(lookout.why_blind())
 
 
-def warn_of_resuming_frozen(shield: Shield) -> None:
+def warn_of_resuming_frozen(shield: "Shield") -> None:
     """Warn if a map that will no longer adapt was revised for other episodes than resumed ones."""
     if shield.revision and shield.twin and not shield.twin.counts.resumes:
         warn(
@@ -75,7 +81,7 @@ def warn_of_resuming_frozen(shield: Shield) -> None:
         )
 
 
-def checked_state(shield: Shield, state: Any) -> np.ndarray:
+def checked_state(shield: "Shield", state: Any) -> np.ndarray:
     """Return a state as an array of our own, or refuse its size."""
     state = np.array(state, np.float64)
     if state.shape != (shield.state_size,):

@@ -3,29 +3,33 @@
 import math
 import time
 from collections import deque
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from safe_shield.core.feedback import Event
-from safe_shield.errors import BadSystemError, is_finite, require_choice, require_number, warn
+from safe_shield.errors import BadSystemError, is_finite, warn
 from safe_shield.map.dsaf import VOUCHED_STATES
-from safe_shield.shield import Shield
 from safe_shield.simulation.recovery import OUTCOMES, RECOVERED, Attempt
+from safe_shield.supervision.asking import Asking, Question
+from safe_shield.supervision.candidates import Actions
 from safe_shield.supervision.control import Decision, Driver, Phase
-from safe_shield.supervision.look_ahead import LookAhead, Terms, Verdict
-from safe_shield.supervision.lookout import Lookout
-from safe_shield.supervision.messages import Messenger, checked_state, warn_of_resuming_frozen
+from safe_shield.supervision.correction import Choice
+from safe_shield.supervision.look_ahead import Verdict
+from safe_shield.supervision.messages import checked_state
 from safe_shield.supervision.monitor import ALARM_STEPS
+from safe_shield.supervision.options import Options
 from safe_shield.supervision.trail import Applied, Trail, kept
-from safe_shield.system import System
 from safe_shield.twin.twin import CHANGED
 from safe_shield.view import within
+
+if TYPE_CHECKING:
+    from safe_shield.shield import Shield
 
 _STRETCH = 100  # Steps after which the twin gets them, even in the middle of an episode.
 
 
-class Supervisor:
+class Supervisor(Options):
     """Decides, once each control period, whether the agent or the backup acts. It has no env in it.
 
     The agent acts until Γ_d ≤ p_t, or until its action is not finite. The backup then acts until the
@@ -38,6 +42,8 @@ class Supervisor:
         adapt: Whether steps and outcomes go to the shield.
         look_ahead: Once the twin is trusted, veto an action only if the backup could not recover
             after it. Until then the rule stays Γ_d ≤ p_t.
+        correct: Apply the nearest action that passes, in place of a vetoed one, and go on. It implies
+            `look_ahead`. Until the twin is trusted, the nominal simulator and its variants judge.
         deadline: Seconds that a decision may take. When they are spent the map decides, so that it
             overruns by one call of the simulator. The check for a changed plant is made in any case.
             A rare decision takes about 1 ms more.
@@ -58,73 +64,24 @@ class Supervisor:
 
     _state: np.ndarray  # From the first `observe` on.
     _trail: Trail
-    _vouched: System | None  # The one for whose backup the last action was permitted.
     _attempt: Attempt  # From the first hand-over on.
     _handover: Event
 
     def __init__(
         self,
-        shield: Shield,
+        shield: "Shield",
         adapt: bool = True,
         look_ahead: bool = False,
         *,
+        correct: bool = False,
         deadline: float | None = None,
         driver: Driver | None = None,
     ) -> None:
-        require_choice("adapt", adapt, (False, True))
-        self.adapt, self.deadline, self._look_ahead = adapt, deadline, False
-        self._driver, self._driven = driver, driver is not None
-        self._resumes = driver is None or driver.resumes
-        self.crash_count, self._ahead = 0, LookAhead()
+        super().__init__(shield, adapt, look_ahead, correct, deadline, driver)
+        self.crash_count, self._asking = 0, Asking()
         self._unfinished = False  # Whether the episode has steps, and has not been counted.
         self._until = math.inf  # When the decision under way is due.
-        self.shield, self.look_ahead = shield, look_ahead
-        if self._resumes and not (adapt or look_ahead):
-            warn_of_resuming_frozen(shield)
         self.reset()
-
-    @property
-    def shield(self) -> Shield:
-        """It may be replaced by another for the same system, from the next decision on."""
-        return self._shield
-
-    @shield.setter
-    def shield(self, shield: Shield) -> None:
-        if not isinstance(shield, Shield):
-            raise TypeError(f"shield must come from fit_shield or Shield.load, got {shield!r}")
-        if self._look_ahead:
-            shield.need_twin("look_ahead")
-        resumed = shield.report and shield.report.resumed
-        if resumed and resumed.concern and self._resumes:
-            warn(f"in simulation, {resumed.concern}")
-        shield.users.add(self)
-        shield.prepare(again=not self._driven)
-        if not self._driven:
-            shield.wake()  # Starts its threads.
-        self._shield, self._lookout = shield, Lookout(shield, self._driven)
-        self._messenger, self._vouched = Messenger(shield, self._driver), None
-
-    @property
-    def look_ahead(self) -> bool:
-        return self._look_ahead
-
-    @look_ahead.setter
-    def look_ahead(self, value: bool) -> None:
-        require_choice("look_ahead", value, (False, True))
-        twin = self._shield.need_twin("look_ahead") if value else None
-        self._look_ahead = value
-        if twin and self._lookout.predictor is None and (twin.problem or twin.trusted or not self.adapt):
-            self._messenger.warn(self._lookout.why_blind())
-
-    @property
-    def deadline(self) -> float | None:
-        return self._deadline
-
-    @deadline.setter
-    def deadline(self, value: float | None) -> None:
-        if value is not None:
-            require_number("deadline", value, 0, ends="()")
-        self._deadline = value
 
     def reset(self) -> None:
         """Begin an episode, with the agent in control. A recovery that had not ended is dropped."""
@@ -133,12 +90,17 @@ class Supervisor:
         self._shield.users.add(self)
         if not self._driven and self._shield.rules.predictor is None:
             self._shield.wake()  # After a fork or `close`, the background builds the simulators again.
+        if self._correct:
+            self._shield.prepare_stand_ins()  # Nothing to do, unless the simulators were closed.
+        self._asking.reset()
         self._lookout.take(new_episode=True)
         if self._lookout.doubts.are_about(epoch := self._lookout.offered.epoch):
             self._send(Event(alarm=epoch))  # In case `adapt` was off at the alarm.
         self.phase, self.safety, self.crashed = Phase.STARTING, 0.0, False
         memory = max(self._shield.settings.data.margins) + VOUCHED_STATES
         self._history: deque[np.ndarray] = deque(maxlen=memory)  # The states that the agent reached.
+        self._failed = False  # Whether the episode began in a crash.
+        self._costly = False
         self._applied: Applied | None = None  # The last decision, until its step has been seen.
         self._foreseen = False  # Whether a rollout had vouched for the latest state.
         self._vouched = None
@@ -155,7 +117,12 @@ class Supervisor:
             self._messenger.make_way(self.adapt)
         self.start_clock()
         recovery = self.observe(checked_state(self._shield, state), crashed)
-        if self.permits(action):
+        if choice := self.propose(action):
+            backups = choice.backups is not None
+            action = within(self._shield.identity.limits, choice.backups) if backups else choice.action
+            if self.adopt(choice, action):
+                return Decision(action, backups, self.safety, recovery, choice.corrected)
+        elif self.permits(action):
             return Decision(action, False, self.safety, recovery)
         if (rescue := self.backup_action()) is None:
             raise BadSystemError("no state since reset() has been finite, so the backup cannot steer")
@@ -191,7 +158,7 @@ class Supervisor:
         crashed = self._assess(state) or crashed
         if self.phase is Phase.STARTING:  # No action led to this state.
             self.phase, self._trail = Phase.AGENT, Trail(state)
-            self.safety = 0.0 if crashed else self.safety
+            self.safety, self._failed = 0.0 if crashed else self.safety, crashed
             self._history.append(state)
             return ""
         self._follow(state, crashed)
@@ -218,9 +185,7 @@ class Supervisor:
 
     def review(self) -> bool:
         """Hand over if the state alone calls for it. Tell whether the agent is still in control."""
-        # With a look-ahead the action decides, unless the state is unknown.
-        sees = self._look_ahead and self._lookout.predictor and not self._lookout.rules.levels.overruled
-        if self.phase is Phase.AGENT and self.safety <= (0.0 if sees else self._threshold):
+        if self.phase is Phase.AGENT and self.safety <= self._threshold and not self._action_decides():
             self._hand_over()
         return self.phase is Phase.AGENT
 
@@ -232,17 +197,26 @@ class Supervisor:
             self._hand_over()
             warn("the agent's action is not finite; it was not applied, and the backup took over")
             return False
-        verdict = self._ask(action)
-        if verdict and not verdict.permitted:
-            self._hand_over(verdict.expected)
-            return False
-        self._applied = Applied(kept(action), self._driven, True)
-        self._messenger.note_step()
-        self._foreseen = bool(verdict and verdict.foreseen)
-        self._vouched = self._lookout.rules.system
-        if verdict:
-            self._lookout.monitor.check_next(verdict.expected)
-        return True
+        return self._grant(action, self._driven, self._ask(action))
+
+    def propose(self, action: Any, actions: Actions | None = None) -> Choice | None:
+        """Return an action's correction, for `adopt`. If there is None, `permits` must decide.
+
+        Args:
+            actions: Those of which it is one, if not the simulator's.
+        """
+        if not (self._correct and self._lookout.judges and self.review() and is_finite(action)):
+            return None
+        try:
+            return self._asking.correct(self._question, actions or self._lookout.actions, action)
+        except Exception as error:
+            self._lose_twin(f"the look-ahead failed ({error!r}), so the action was vetoed")
+            self._hand_over()
+            return None
+
+    def adopt(self, choice: Choice, action: Any) -> bool:
+        """Tell whether a choice may be applied, as this `action`. If not, the backup is in control."""
+        return self._grant(action, self._driven or choice.backups is not None, choice.verdict)
 
     def backup_action(self) -> Any:
         """Return the backup's action, or None if no state has been readable to steer by."""
@@ -267,15 +241,27 @@ class Supervisor:
         if self.phase is Phase.AGENT:
             self.phase, self.crashed, self.crash_count = Phase.LOST, True, self.crash_count + 1
             self._attempt = Attempt(self._shield.system, self._state)
-            self._send(
-                Event(np.array(self._history), foreseen=self._foreseen, steps=self._trail.cut("", False))
-            )
+            self._send_failure()
+
+    def report_cost(self) -> None:
+        """Count a failure after which the plant goes on. An episode has at most one."""
+        if self.phase is Phase.AGENT and not self._costly:
+            self._costly, self.crash_count = True, self.crash_count + 1
+            self._send_failure()
+
+    def _send_failure(self) -> None:
+        steps = self._trail.cut("", False)
+        self._send(Event(np.array(self._history), foreseen=self._foreseen, steps=steps))
 
     def end_episode(self) -> None:
         """Count the episode, once, and pass its last steps on."""
         if self._unfinished:
             self._unfinished = False
-            self._send(Event(ends_episode=True, steps=self._trail.cut(), rollouts=self._ahead.cut()))
+            self._send(Event(ends_episode=True, steps=self._trail.cut(), rollouts=self._asking.cut()))
+
+    def _action_decides(self) -> bool:
+        looks = self._look_ahead and not self._failed
+        return looks and self._lookout.can_judge(self._state, self.safety, self._correct)
 
     @property
     def _threshold(self) -> float:
@@ -291,17 +277,31 @@ class Supervisor:
             self.safety = self._lookout.rules.score(state)
         return failed
 
+    @property
+    def _question(self) -> Question:
+        return Question(self._lookout, self._trail, self._state, self.adapt, self._deadline, self._until)
+
     def _ask(self, action: Any) -> Verdict | None:
         if not (self._look_ahead and (predictor := self._lookout.predictor)):
             return None
         try:
-            past = self._trail.commands(predictor, predictor.estimate.model.lead)
-            commands = np.array([*past, predictor.command(action, self._driven)])
-            terms = Terms(self._resuming, self.adapt, self._deadline, self._until)
-            return self._ahead.ask(self._lookout.rules, predictor, self._state, commands, terms)
+            command = predictor.command(action, self._driven)
+            return self._asking.judge(self._question, predictor, command, self._resuming)
         except Exception as error:
             self._lose_twin(f"the look-ahead failed ({error!r}), so the action was vetoed")
             return Verdict(False)
+
+    def _grant(self, action: Any, backups: bool, verdict: Verdict | None) -> bool:
+        """Let an action be applied, unless there is a verdict against it."""
+        if verdict and not verdict.permitted:
+            self._hand_over(verdict.expected)
+            return False
+        self._applied = Applied(kept(action), backups, True)
+        self._messenger.note_step()
+        self._foreseen, self._vouched = bool(verdict and verdict.foreseen), self._lookout.rules.system
+        if verdict:
+            self._lookout.monitor.check_next(verdict.expected if self._lookout.predictor else None)
+        return True
 
     def _lose_twin(self, cause: str) -> None:
         self._lookout.do_without_twin(cause)
@@ -326,7 +326,7 @@ class Supervisor:
         if from_start:
             self._messenger.note_stop_at_start(self.safety, self._threshold)
         if self._look_ahead:
-            self._messenger.note_sight(self._lookout, self._deadline)
+            self._messenger.note_sight(self._lookout, self._deadline, self._correct)
 
     def _judge(self, state: np.ndarray, crashed: bool, finished: bool) -> str:
         """Take one step of the backup's, and end the recovery or give control back if it is time."""
@@ -346,7 +346,7 @@ class Supervisor:
             return ""
         if self.phase is Phase.RECOVERING:
             outcome = self._end(phase, "resumed" if resumes and phase is Phase.AGENT else "")
-        self.phase, self._foreseen = phase, False
+        self.phase, self._foreseen, self._failed = phase, False, False
         self._history.clear()
         self._history.append(state)
         return outcome
@@ -356,7 +356,7 @@ class Supervisor:
         foreseen, trajectory = self._handover.foreseen, np.array(self._attempt.states)
         steps = self._trail.cut(start, outcome == RECOVERED, foreseen)
         if foreseen and self.adapt and outcome != RECOVERED:
-            self._ahead.hear_of_miss(trajectory)
+            self._asking.hear_of_miss(trajectory)
         self._send(self._handover._replace(outcome=outcome, trajectory=trajectory, steps=steps))
         return OUTCOMES[outcome]
 
@@ -392,7 +392,7 @@ class Supervisor:
 
     def _send_steps(self) -> None:
         if self.phase is not Phase.STARTING and (steps := self._trail.cut()) is not None:
-            self._send(Event(steps=steps, rollouts=self._ahead.cut()))
+            self._send(Event(steps=steps, rollouts=self._asking.cut()))
 
     def _send(self, event: Event) -> None:
-        self._messenger.send(event, self.adapt)
+        self._messenger.send(event._replace(correcting=True) if self._correct else event, self.adapt)

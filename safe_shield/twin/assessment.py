@@ -19,6 +19,9 @@ MOST_ERROR = 0.5
 _LEAST_MOTION = 0.1  # Calmer steps say too little about a rescue.
 LEAST_CHANGE = 0.005  # A smaller error is no news, even to an exact twin.
 GROSS_CHANGE = 0.08  # One step's error is never so large for long, in familiar states, with no change.
+# Of the pushes. One axis would not do, since it may lie along the edge.
+_AXES, _DEVIATIONS = (2, 3), 4.0
+_LEAST_PUSH = 0.12  # A model that errs at all errs most on the edge, where it has seen least.
 
 
 def assess(
@@ -42,22 +45,47 @@ def assess(
         1.0,
         simulators.rest,
         starts,
-        _rollout_steps(simulators, model),
+        rollout_steps(simulators, model),
         relative(
             spread(simulators.noise(model, [each for each in windows if each.held_out] or windows)),
             scale,
         ),
+        pushes_of(errors[:, -1] if np.isfinite(errors[:, -1]).any() else errors, scale),
     )
-    moves = np.quantile(motion(windows, scale), 0.9, axis=0)
-    signal = np.median(np.sqrt(np.maximum(moves**2 - (2 * error / scale) ** 2, 0)))
-    exact = estimate.relative_error < EXACT  # Then no noise hides small motions.
     if estimate.relative_error > MOST_ERROR:
         trust = Trust.INACCURATE if len(windows) >= SETTLED_WINDOWS else Trust.LEARNING
-    elif len(windows) < FEWEST_WINDOWS or signal < _LEAST_MOTION / (10 if exact else 1):
+    elif len(windows) < FEWEST_WINDOWS or not is_lively(windows, error, scale):
         trust = Trust.LEARNING
     else:
         trust = Trust.TRUSTED if _saves(simulators, model, starts[-8:]) else Trust.UNRECOVERABLE
     return dataclasses.replace(estimate, trust=trust)
+
+
+def is_lively(windows: list[Window], error: np.ndarray, scale: np.ndarray) -> bool:
+    """Tell whether most entries, context aside, move by enough more than a twin's error."""
+    moves = np.quantile(motion(windows, scale), 0.9, axis=0)
+    signal = np.sqrt(np.maximum(moves**2 - (2 * error / scale) ** 2, 0))[scale < UNLIMITED]
+    exact = relative(error, scale) < EXACT  # Then no noise hides small motions.
+    return bool(np.median(signal) >= _LEAST_MOTION / (10 if exact else 1))
+
+
+def pushes_of(errors: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """Return `Estimate.pushes` for (..., state size) errors."""
+    moving = scale < UNLIMITED
+    shares = (errors / scale).reshape(-1, len(scale))[:, moving]
+    shares = shares[np.isfinite(shares).all(axis=1)]
+    sizes = np.linalg.norm(shares, axis=1, keepdims=True)
+    if (most := 1.5 * np.quantile(sizes, 0.98)) < EXACT:
+        return np.empty((0, len(scale)))
+    shares *= most / np.maximum(sizes, most)  # One wrong reading must not close all the room.
+    _, lengths, axes = np.linalg.svd(shares, full_matrices=False)
+    axes = axes[: np.clip(np.count_nonzero(lengths > lengths[0] / 3), *_AXES)]
+    along = np.abs(shares @ axes.T)
+    reach = np.maximum(_DEVIATIONS * np.sqrt(np.mean(along**2, axis=0)), along.max(axis=0))
+    reach = np.maximum(reach, _LEAST_PUSH)
+    pushes = np.zeros((len(axes), len(scale)))
+    pushes[:, moving] = reach[:, None] * axes * scale[moving]
+    return pushes
 
 
 def _tolerance(
@@ -80,7 +108,8 @@ def _tolerance(
     return unseen * np.array([np.maximum(noise, floor), 2 * lasting])
 
 
-def _rollout_steps(simulators: Simulators, model: Model) -> float:
+def rollout_steps(simulators: Simulators, model: Model) -> float:
+    """Return the steps of a typical recovery on a model."""
     dynamics, limit = simulators.open(model).dynamics, simulators.system.recovery_limit
     paths = [
         dynamics.fly(model, states[0], commands[-len(states) + 1 :], 0, True, limit)[1]

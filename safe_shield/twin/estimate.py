@@ -1,12 +1,12 @@
 """What the twin knows of the plant at one moment. All of it is data, so it can travel and be saved."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from safe_shield.twin.model import Model, difference, relative
+from safe_shield.twin.model import EXACT, UNLIMITED, Model, difference, relative
 from safe_shield.twin.trust import Trust
 
 # The margin is in time, but an error need not lie along the motion. So for each step of it a rollout
@@ -31,7 +31,7 @@ class Estimate:
         epoch: Alarms and resets before it was made. An alarm ends the trust in a whole epoch.
         error: (state size,) root mean square error up to 5 steps ahead, on held-out steps.
         roughness: The error as a share of the usual motion, over all steps and with its outliers.
-        scale: (state size,) the usual motion in as many steps.
+        scale: (state size,) the usual motion in as many steps. It is `UNLIMITED` for context.
         tolerance: (2, state size) the error of one step above which the plant may have changed: a
             part for noise, and a part that grows with the motion's violence.
         familiar: (2, state size) the lowest and highest values at which that was measured.
@@ -40,6 +40,7 @@ class Estimate:
         starts: (n, state size) states in which the agent gets control.
         rollout_steps: Those of a typical recovery on the twin.
         noise: The `relative_error` that the simulator's own random draws account for.
+        pushes: (k, state size) the twin's errors at their bad end, along the axes in which it errs most.
     """
 
     model: Model
@@ -54,7 +55,8 @@ class Estimate:
     rest: np.ndarray
     starts: np.ndarray
     rollout_steps: float
-    noise: float = 0.0
+    noise: float
+    pushes: np.ndarray
 
     @property
     def trusted(self) -> bool:
@@ -69,6 +71,20 @@ class Estimate:
     def margin(self) -> np.ndarray:
         """(state size,) the most by which a rollout begins off the state. Zero for an exact twin."""
         return (self.hold - 1) * _ERRORS_PER_STEP * self.error
+
+    @property
+    def context(self) -> np.ndarray:
+        """(state size,) true for the entries that stay still or jump, such as obstacles and goals."""
+        return self.scale == UNLIMITED
+
+    @cached_property
+    def guarded(self) -> "tuple[Estimate, list[np.ndarray]]":
+        """The estimate with a margin of at least a step, and a push to each side along each axis.
+
+        A corrected agent lives on the edge, and may creep along it, where a margin in time is none.
+        """
+        pushes = [side * push for push in self.pushes for side in (1, -1)]
+        return replace(self, hold=max(self.hold, 2.0)), pushes
 
     @cached_property
     def limits(self) -> np.ndarray:
@@ -97,6 +113,7 @@ class Estimate:
             return state, commands
         (whole, part), motion = divmod(steps, 1), difference(reached, state)
         held = np.concatenate([commands, *[commands[-1:]] * int(whole)])
-        return state + part * motion + steps * _ERRORS_PER_STEP * downhill(
-            state, motion, self.error
-        ), held
+        harm = (
+            downhill(state, motion, self.error) if self.roughness >= EXACT and self.error.any() else 0.0
+        )
+        return state + part * motion + steps * _ERRORS_PER_STEP * harm, held

@@ -154,8 +154,8 @@ def difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 
 
 def relative(error: np.ndarray, scale: np.ndarray) -> float:
-    """Return errors as a share of the usual motion, as a root mean square over all that are known."""
-    return float(np.sqrt(np.nanmean((error / scale) ** 2)))
+    """Return errors as a share of the usual motion, as a root mean square over all but context."""
+    return float(np.sqrt(np.nanmean((error / scale)[..., scale < UNLIMITED] ** 2)))
 
 
 def spread(errors: np.ndarray) -> np.ndarray:

@@ -9,7 +9,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_shield.errors import is_finite
 from safe_shield.simulation.noise import NoiseGuard
+from safe_shield.simulation.recovery import Attempt
 from safe_shield.system import System
 from safe_shield.twin.commands import Translator
 from safe_shield.twin.dynamics import OpenSimulator, OutOfTime
@@ -36,21 +38,23 @@ class Predictor:
             return
         self._lock, self._translator_lock, guard = threading.Lock(), threading.Lock(), NoiseGuard()
         with guard:
-            self._simulator = OpenSimulator(system, model.parameters, model.physics)
+            self.simulator = OpenSimulator(system, model.parameters, model.physics)
+            self._system = system.with_own_controller()
+            self._start = system.read_state(self.simulator.env)
             self._translating = OpenSimulator(system, model.parameters)
             self.translator = Translator(system, self._translating.env)
             # One step with a residual, and one of the backup's, compile all that any model needs.
-            start, dynamics = estimate.starts[0], self._simulator.dynamics
+            start, dynamics = estimate.starts[0], self.simulator.dynamics
             model = Model(model.parameters, model.gain, residual=np.zeros((1, 2 + len(start))))
             dynamics.fly(model, start, estimate.rest[None].copy(), 0, True, 1)
             self.step_seconds = min(self._timed(start) for _ in range(3))
-        self.stepped, self._limit = not self._simulator.batched, system.recovery_limit
+        self.stepped, self._limit = not self.simulator.batched, system.recovery_limit
         self._guard = guard if self.stepped else contextlib.nullcontext()
 
     def _timed(self, start: np.ndarray) -> float:
         estimate, began = self.estimate, time.perf_counter()
         commands = np.tile(estimate.rest, (10, 1))
-        _, path = self._simulator.dynamics.fly(estimate.model, start, commands, 0, True, 20)
+        _, path = self.simulator.dynamics.fly(estimate.model, start, commands, 0, True, 20)
         return max((time.perf_counter() - began) / max(len(path) - 1, 1), 1e-9)
 
     def command(self, action: Any, backups: bool) -> np.ndarray:
@@ -68,18 +72,41 @@ class Predictor:
         return 0 if self.estimate.rollout_steps > steps else math.ceil(min(steps, self._limit))
 
     @contextlib.contextmanager
-    def flights(self, steps: int = 0, until: float = math.inf) -> Iterator["Flights"]:
-        """Lend the simulator to one decision, whose rollouts get `steps` each, up to `until`."""
+    def flights(
+        self, steps: int = 0, until: float = math.inf, *, drift: np.ndarray | None = None
+    ) -> Iterator["Flights"]:
+        """Lend the simulator to one decision, whose rollouts get `steps` each, up to `until`.
+
+        Args:
+            drift: How far the plant may stray from them, by its latest errors. If it is given, they have
+                the margin of state that a corrected agent needs.
+        """
+        estimate, pushes = (self.estimate, []) if drift is None else self.estimate.guarded
+        if drift is not None and drift.any():
+            pushes = [drift, *pushes]
+        pushes = [*pushes] or [np.zeros(len(estimate.scale))]
         until -= _WIND_UP if self.stepped else 0.0
         left = threading.TIMEOUT_MAX if until == math.inf else until - time.perf_counter()
         if left <= 0 or not self._lock.acquire(timeout=min(left, threading.TIMEOUT_MAX)):
-            yield Flights(self.estimate, self._simulator, 0, -math.inf, self.step_seconds)
+            yield Flights(self, estimate, pushes, 0, -math.inf, drift is not None)
             return
         try:
             with self._guard:
-                yield Flights(self.estimate, self._simulator, steps, until, self.step_seconds)
+                yield Flights(self, estimate, pushes, steps, until, drift is not None)
         finally:
             self._lock.release()
+
+    def knows(self, watch: Callable[[np.ndarray], float], state: np.ndarray) -> bool:
+        """Tell whether a state has not failed, and is known to a map. Any context will do."""
+        if safety := watch(state):
+            return safety > 0
+        context = self.estimate.context
+        return bool(context.any() and is_finite(state) and watch(np.where(context, self._start, state)))
+
+    def backup_action(self, state: np.ndarray) -> Any:
+        """Return what the backup would do first, from a copy of it."""
+        with self._translator_lock:
+            return Attempt(self._system, state).action()
 
 
 class Flights(NamedTuple):
@@ -89,18 +116,22 @@ class Flights(NamedTuple):
     a glance.
     """
 
+    predictor: Predictor
     estimate: Estimate
-    simulator: OpenSimulator
+    pushes: list[Any]  # A test has a rollout for each, which begins so far off the state.
     steps: int
     until: float
-    step_seconds: float
+    guarded: bool  # Whether it is a correction's.
 
     def predict(self, state: np.ndarray, commands: np.ndarray) -> tuple[int, np.ndarray]:
         """Apply the commands."""
-        return self._fly(state, commands, 0, None)
+        return self._fly(state, commands, 0)
 
     def rescue(
-        self, state: np.ndarray, commands: np.ndarray, enough: Callable[[np.ndarray], bool] | None
+        self,
+        state: np.ndarray,
+        commands: np.ndarray,
+        enough: Callable[[np.ndarray], bool] | None = None,
     ) -> tuple[int, np.ndarray]:
         """Apply the commands and then the backup, on a stepped simulator only until that is `enough`."""
         if not self.steps:
@@ -108,14 +139,14 @@ class Flights(NamedTuple):
         return self._fly(state, commands, self.steps, enough)
 
     def _fly(
-        self, state: np.ndarray, commands: np.ndarray, steps: int, enough: Any
+        self, state: np.ndarray, commands: np.ndarray, steps: int, enough: Any = None
     ) -> tuple[int, np.ndarray]:
-        model, simulator, until = self.estimate.model, self.simulator, self.until
+        model, simulator, until = self.estimate.model, self.predictor.simulator, self.until
         if until < math.inf:
             if (left := until - time.perf_counter()) <= 0:
                 raise OutOfTime
             if simulator.batched and steps:  # It cannot be stopped halfway.
-                steps = max(int(min(steps, left / self.step_seconds)), 1)
+                steps = max(int(min(steps, left / self.predictor.step_seconds)), 1)
         flight = (model, state, commands, model.lead, steps > 0, steps)
         if simulator.batched:
             return simulator.dynamics.fly(*flight)

@@ -10,7 +10,9 @@ import numpy as np
 
 from safe_shield.simulation.noise import rewind, state_of
 
-_MOST_DRAWS = 1000  # In one step. An env that draws until it likes the result then gets real numbers.
+# In one step. An env that draws until it likes the result then gets real numbers. It is mostly a place
+# that it draws so, from a uniform distribution, and each of those draws counts as many.
+_MOST_DRAWS, _UNIFORM = 1000, 60
 
 
 class _Quiet:
@@ -42,9 +44,8 @@ class _Quiet:
         return drawn
 
     def uniform(self, low: Any = 0.0, high: Any = 1.0, size: Any = None) -> Any:
-        if (
-            size is None and self._left > 0 and type(low) is type(high) is float
-        ):  # The usual case, quickly.
+        self._left -= _UNIFORM - 1
+        if size is None and self._left > 0 and type(low) is type(high) is float:  # The usual case.
             return self._mean(low, (low + high) / 2)
         return self._mean(self._noisy.uniform(low, high, size), np.add(low, high) / 2)
 

@@ -16,6 +16,7 @@ from safe_shield.twin.memory import WINDOW, Window
 from safe_shield.twin.model import EXACT, LEAD, UNLIMITED, Model, difference
 from safe_shield.twin.physics import undeclared
 
+_SELDOM = 0.05  # An entry that changes in a smaller share of the steps is context.
 SLOWEST_STEP = 0.02  # Seconds. On a slower simulator the usual fit takes a day, and there is no twin.
 
 
@@ -29,6 +30,8 @@ class Simulators:
         probes: Windows of random exploration on the nominal simulator.
         usual_command: The median size of each of their commands' entries.
         scale: (state size,) the usual motion: how far each entry typically moves in such a window.
+            It is `UNLIMITED` for context, so that no error in that counts.
+        context: (state size,) true for the entries that stay still or jump, such as obstacles and goals.
         idle: (state size,) true where neither the features nor the motion depend on an entry.
         step_seconds: What a step of the simulator takes here. Only a limit on time may rest on it.
         batched: Whether the twin runs on the system's batched simulator.
@@ -38,10 +41,8 @@ class Simulators:
     def __init__(self, system: System) -> None:
         parameters = {name: float(values[1]) for name, values in system.parameters.items()}
         self.system, self._own = system, OpenSimulator(system, parameters)
-        self._latest, self.undeclared = (
-            OpenSimulator(system, parameters),
-            undeclared(system, self._own.env),
-        )
+        self._latest = OpenSimulator(system, parameters)
+        self.undeclared = undeclared(system, self._own.env)
         env, starts = self._own.env, []
         for _ in range(64):
             yield_to_caller()
@@ -59,8 +60,12 @@ class Simulators:
         self.usual_command = np.maximum(np.median(np.abs(commands), axis=0), 1e-9)
         moves = np.array([difference(probe.states[-1], probe.states[0]) for probe in self.probes])
         typical = np.sqrt(np.mean(moves**2, axis=0))
-        self.scale = np.maximum(typical, 1e-6 * max(typical.max(), 1e-3))
-        self.idle = np.array([self._is_idle(shift) for shift in np.diag(3 * self.scale)])
+        changes = [np.diff(probe.states, axis=0) != 0 for probe in self.probes]
+        changed = np.concatenate(changes).mean(axis=0)
+        moving = (changed >= _SELDOM) | (changed.max() < _SELDOM)
+        self.scale = np.where(moving, np.maximum(typical, 1e-6 * max(typical.max(), 1e-3)), UNLIMITED)
+        self.context, self.idle = ~moving, np.zeros(len(moving), bool)
+        self.idle[moving] = [self._is_idle(shift) for shift in np.diag(3 * self.scale)[moving]]
 
     def draw_commands(self, rng: np.random.Generator, steps: int) -> np.ndarray:
         """Return the (steps, size) commands of a random explorer."""

@@ -13,7 +13,7 @@ from safe_shield.system import System
 from safe_shield.twin.assessment import FEWEST_WINDOWS, SETTLED_WINDOWS, Comparison, assess
 from safe_shield.twin.estimate import Downhill, Estimate, along_motion
 from safe_shield.twin.experience import Experience
-from safe_shield.twin.identification import identify
+from safe_shield.twin.identification import identify, kept_or
 from safe_shield.twin.margin import margin, retested
 from safe_shield.twin.memory import Stretch, thinned
 from safe_shield.twin.model import EXACT
@@ -41,6 +41,7 @@ class Twin:
         remark: What else its user should know.
         experience: The real steps that it keeps. Its `windows`, `starts`, `habits` and `counts` can
             be read here too.
+        stand_ins: What corrects actions while it is not trusted, once some supervisor has asked.
         epoch: Goes up with each alarm and reset, so that a late message about an old plant is harmless.
     """
 
@@ -60,6 +61,7 @@ class Twin:
         """Let go of the simulators. They are built again when they are needed."""
         self._simulators: Simulators | None = None
         self._predictor: Predictor | None = None
+        self.stand_ins: tuple[Predictor, ...] = ()
 
     def reset(self) -> None:
         """Forget the real plant."""
@@ -293,6 +295,8 @@ class Twin:
                     for each in experience.recoveries
                 ]
             model = identify(simulators, windows, exact)
+            if was and was.trusted:
+                model = kept_or(simulators, was.model, model, windows)
             experience.recoveries = [each._replace(stale=True) for each in experience.recoveries]
         starts = np.array(self.starts[-32:] or simulators.starts)
         estimate = assess(simulators, model, windows, starts, self.epoch)
@@ -322,4 +326,4 @@ class Twin:
         return other
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_simulators": None, "_predictor": None}
+        return vars(self) | {"_simulators": None, "_predictor": None, "stand_ins": ()}

@@ -9,6 +9,7 @@ import numpy as np
 from safe_shield.access import layers_of
 from safe_shield.errors import is_finite, warn
 from safe_shield.taps import Tap
+from safe_shield.wrappers.settable import Settable
 
 # By name, since the core does not import Stable-Baselines3.
 _EPISODE_LOGGERS = {"Monitor", "RecordEpisodeStatistics"}
@@ -71,3 +72,17 @@ def harmless(action: Any, space: Any) -> Any:
     if isinstance(space, gym.spaces.Box):
         numbers = np.clip(numbers, space.low, space.high)
     return numbers.astype(space.dtype)
+
+
+def check_arguments(env: Any, on_backup_step: Any) -> None:
+    """Refuse what the supervisor cannot wrap, or call."""
+    if not isinstance(env, gym.Env):
+        raise TypeError(f"env must be one Gymnasium env (wrap each env of a vector), got {env!r}")
+    if on_backup_step is not None and not callable(on_backup_step):
+        raise TypeError(f"on_backup_step must be a function, got {on_backup_step!r}")
+    for layer in layers_of(env):
+        if isinstance(layer, gym.wrappers.Autoreset | Settable):
+            raise ValueError(
+                f"{type(layer).__name__} cannot be inside the supervisor, which must see every "
+                "reset and end; remove it, or put it outside"
+            )

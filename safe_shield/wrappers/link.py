@@ -2,13 +2,16 @@
 
 import multiprocessing
 import os
+from typing import TYPE_CHECKING
 
 from safe_shield.core.feedback import Event
 from safe_shield.core.rules import Decisions, Guidance
 from safe_shield.errors import warn
 from safe_shield.interrupts import leave_ctrl_c_to_parent
 from safe_shield.map.thresholds import strictest_threshold
-from safe_shield.shield import Shield
+
+if TYPE_CHECKING:
+    from safe_shield.shield import Shield
 
 _LONG_EPISODE = 5000  # Steps after which the twin no longer waits for a reset, and learns in a thread.
 
@@ -16,7 +19,7 @@ _LONG_EPISODE = 5000  # Steps after which the twin no longer waits for a reset, 
 class Link:
     """One wrapper's line to its shield."""
 
-    def __init__(self, shield: Shield) -> None:
+    def __init__(self, shield: "Shield") -> None:
         self.shield = shield
         self._outbox: list[Event] | None = None  # There is one if the shield is a worker's copy.
         self._told_threshold = 0.0

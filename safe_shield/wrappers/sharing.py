@@ -2,15 +2,18 @@
 
 import os
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 import numpy as np
 
+from safe_shield.core.adapting import Adapting
 from safe_shield.core.feedback import Event
 from safe_shield.core.rules import Rules
 from safe_shield.interrupts import Uninterrupted
-from safe_shield.shield import Shield
+
+if TYPE_CHECKING:
+    from safe_shield.shield import Shield
 
 
 class ShieldHub:
@@ -22,8 +25,8 @@ class ShieldHub:
         call: Runs the named method on every worker's env, and returns their results.
     """
 
-    def __init__(self, shield: Shield, call: Callable[..., Sequence[list[Event] | None]]) -> None:
-        if not isinstance(shield, Shield):
+    def __init__(self, shield: "Shield", call: Callable[..., Sequence[list[Event] | None]]) -> None:
+        if not isinstance(shield, Adapting):
             raise TypeError(f"shield must be the Shield that the envs were given, got {shield!r}")
         self.shield, self._call = shield, call
         self._sent: Rules | None = None
@@ -67,7 +70,7 @@ class SharedShieldVectorEnv(gym.vector.VectorWrapper):
     `shield.threshold` reaches every worker before its next step.
     """
 
-    def __init__(self, env: gym.vector.VectorEnv, shield: Shield) -> None:
+    def __init__(self, env: gym.vector.VectorEnv, shield: "Shield") -> None:
         super().__init__(env)
         self.shield = shield
         workers: Any = env.unwrapped

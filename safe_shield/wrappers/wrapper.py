@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import gymnasium as gym
 
@@ -10,15 +10,17 @@ from safe_shield.access import find_layer, layers_of
 from safe_shield.core.feedback import Event
 from safe_shield.core.rules import Decisions, Guidance
 from safe_shield.errors import is_finite, require_choice, require_number
-from safe_shield.shield import Shield
+from safe_shield.found import counts_cost
 from safe_shield.simulation.recovery import BackupStep
 from safe_shield.supervision.control import Driver
 from safe_shield.supervision.messages import checked_state
 from safe_shield.supervision.supervisor import Supervisor
 from safe_shield.taps import Step
 from safe_shield.view import PlantView, has_ended
+from safe_shield.wrappers.correcting import Correcting
 from safe_shield.wrappers.filming import Cameras, show_backup
 from safe_shield.wrappers.layers import (
+    check_arguments,
     check_penalty,
     harmless,
     innermost_logger,
@@ -27,6 +29,10 @@ from safe_shield.wrappers.layers import (
 )
 from safe_shield.wrappers.link import Link
 from safe_shield.wrappers.rescue import Rescue, fly_rescue
+from safe_shield.wrappers.settable import Settable
+
+if TYPE_CHECKING:
+    from safe_shield.shield import Shield
 
 _QUIET: dict[str, Any] = {
     "safety": 0.0,
@@ -47,6 +53,7 @@ class _Turn:
     calls = 0  # How often the wrappers asked the plant to step.
     applied = False  # Whether the supervisor let any of those through.
     over = False  # Whether the supervisor has ended the episode.
+    correcting: Correcting | None = None
     safety = 0.0
     earlier_crashes = 0
     rescues: tuple[Rescue, ...] = ()
@@ -54,7 +61,7 @@ class _Turn:
     shown: Any = None  # The observation to end on, if the agent's action never moved the plant.
 
 
-class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
+class SafetySupervisorWrapper(Settable, gym.Wrapper, gym.utils.RecordConstructorArgs):
     """Hands control to the backup as soon as the state's Γ_d is at or below the shield's threshold.
 
     The whole recovery happens inside one `step`. It ends when the backup has recovered, crashed or
@@ -72,6 +79,9 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         shield: Several wrappers may share one.
         adapt: Whether steps and outcomes go to the shield. Turn it off for evaluation.
         look_ahead: Veto an action only if the backup could not recover after it; see `Supervisor`.
+        correct: Apply the nearest action that passes, in place of a vetoed one, and go on. It implies
+            `look_ahead`. Every `info` then has `corrected`, and `applied_action` in the agent's units.
+        correction_penalty: Times the squared change of the action, it is taken off the reward.
         deadline: Seconds that the decision on an action may take, after which the map decides.
         penalty: Taken off the reward at each hand-over. Where rewards are negative, ending early
             pays, so make it at least what the rest of an episode would cost.
@@ -90,24 +100,29 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
     def __init__(
         self,
         env: gym.Env,
-        shield: Shield,
+        shield: "Shield",
         *,
         adapt: bool = True,
         look_ahead: bool = False,
+        correct: bool = False,
+        correction_penalty: float = 0.0,
         deadline: float | None = None,
         penalty: float = 0.0,
         after_recovery: str = "end",
         backup_layer: type | Callable[[gym.Env], gym.Env] | None = None,
         on_backup_step: Callable[[BackupStep], Any] | None = None,
     ) -> None:
-        _check_arguments(env, on_backup_step)
+        check_arguments(env, on_backup_step)
         require_number("penalty", penalty, 0)
+        require_number("correction_penalty", correction_penalty, 0)
         require_choice("after_recovery", after_recovery, ("end", "resume"))
         gym.utils.RecordConstructorArgs.__init__(
             self,
             shield=shield,
             adapt=adapt,
             look_ahead=look_ahead,
+            correct=correct,
+            correction_penalty=correction_penalty,
             deadline=deadline,
             penalty=penalty,
             after_recovery=after_recovery,
@@ -117,11 +132,13 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         )
         gym.Wrapper.__init__(self, env)
         self.penalty, self.on_backup_step = float(penalty), on_backup_step
+        self.correction_penalty = float(correction_penalty)
         self._resumes, self._link = after_recovery == "resume", Link(shield)
         self._supervisor = Supervisor(
             shield,
             adapt,
             look_ahead,
+            correct=correct,
             deadline=deadline,
             driver=Driver(self._link.send, self._resumes, self._link.warn),
         )
@@ -133,61 +150,24 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         logged = env if logger is None else logger.env
         if not any(layer is plant for layer in layers_of(logged)):
             raise ValueError("backup_layer must be a layer of env, inside any episode logger")
-        if self.penalty:
+        if self.penalty or self.correction_penalty:
             check_penalty(env, logged)
         self._view = PlantView(shield.system, plant)
         self._plant = tap_layer(env, plant)
         self._logged = None if logger is None else tap_layer(env, logged)
         self._cameras = Cameras()
+        self._correcting = Correcting(env, plant) if correct else None
         self._shown: Any = None  # The last observation, as the logger or the agent got it.
         self._turn: _Turn = None  # type: ignore[assignment]  # Until the first reset.
 
     @property
-    def shield(self) -> Shield:
+    def shield(self) -> "Shield":
         return self._link.shield
 
     @shield.setter
-    def shield(self, shield: Shield) -> None:
+    def shield(self, shield: "Shield") -> None:
         self._supervisor.shield = shield
         self._link.shield, self._view = shield, PlantView(shield.system, self._plant.layer)
-
-    @property
-    def threshold(self) -> float:
-        """The shield's p_t. It is here so that a vector env's `set_attr` reaches the shield."""
-        return self.shield.threshold
-
-    @threshold.setter
-    def threshold(self, value: float) -> None:
-        self.shield.threshold = value
-
-    @property
-    def adapt(self) -> bool:
-        return self._supervisor.adapt
-
-    @adapt.setter
-    def adapt(self, value: bool) -> None:
-        self._supervisor.adapt = value
-
-    @property
-    def look_ahead(self) -> bool:
-        return self._supervisor.look_ahead
-
-    @look_ahead.setter
-    def look_ahead(self, value: bool) -> None:
-        self._supervisor.look_ahead = value
-
-    @property
-    def deadline(self) -> float | None:
-        return self._supervisor.deadline
-
-    @deadline.setter
-    def deadline(self, value: float | None) -> None:
-        self._supervisor.deadline = value
-
-    @property
-    def crash_count(self) -> int:
-        """Real failures in this env so far, whether or not it adapts."""
-        return self._supervisor.crash_count
 
     def reset(
         self, *, seed: int | None = None, options: dict[str, Any] | None = None
@@ -218,6 +198,11 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if not is_finite(action):
             turn.refused, turn.action, action = True, action, harmless(action, self.action_space)
         plant, logged = self._plant, self._logged
+        if self._supervisor.correct:
+            turn.correcting = self._correcting = self._correcting or Correcting(self.env, plant.layer)
+            action = turn.correcting.begin(
+                action, None if turn.refused else self._supervisor, self._view
+            )
         plant.handler = self._supervise
         if logged is not None:
             logged.handler = self._settle
@@ -266,13 +251,21 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         if turn.over or (turn.refused and turn.calls > 1):  # A wrapper repeats the action.
             return self._stand_still(terminated=turn.over or turn.calls > _MOST_REPEATS)
         supervisor.start_clock()
-        supervisor.look(view.peek())
-        if not supervisor.permits(turn.action if turn.refused else action):
+        supervisor.look(state := view.peek())
+        if turn.correcting and not turn.refused:
+            granted, action = turn.correcting.at_plant(supervisor, state, action)
+        else:
+            granted = supervisor.permits(turn.action if turn.refused else action)
+        if not granted:
             return self._veto(turn)
         result = plant.forward(action)
         supervisor.start_clock()
         state, ended = view.state(), has_ended(result)
-        supervisor.observe(state, view.reports_crash(result) or (result[2] and not is_finite(state)))
+        if view.only_costs(result):
+            supervisor.observe(state)
+            supervisor.report_cost()
+        else:
+            supervisor.observe(state, view.reports_crash(result) or (result[2] and not is_finite(state)))
         turn.applied, turn.safety = True, supervisor.safety
         if supervisor.crashed:
             turn.over = True
@@ -338,14 +331,18 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
         info["safety"] = turn.safety if turn.calls else supervisor.safety
         if "cost" in inner:
             info["cost"] = float(inner["cost"])
-        if supervisor.crash_count > turn.earlier_crashes:
+        for rescue in turn.rescues:
+            info["cost"] += rescue.cost
+        charged = info["cost"] and counts_cost(self.shield.system)  # The env has, for this very failure.
+        if supervisor.crash_count > turn.earlier_crashes and not charged:
             info["cost"] += 1
+        if turn.correcting:
+            reward = turn.correcting.tell(info, reward, self.correction_penalty)
         rescues, told, turn.told = turn.rescues, turn.told or 0, len(turn.rescues)
         if rescues:  # More than one only beneath a wrapper that repeats actions.
             info["intervened"], info["vetoed"] = True, not turn.applied
             info["recovery"] = rescues[-1].outcome
             info["recovery_steps"] = sum(rescue.steps for rescue in rescues)
-            info["cost"] += sum(rescue.cost for rescue in rescues)
             if turn.shown is not None:
                 observation, reward = turn.shown, 0.0
             reward = float(reward) - self.penalty * (len(rescues) - told)
@@ -376,16 +373,3 @@ class SafetySupervisorWrapper(gym.Wrapper, gym.utils.RecordConstructorArgs):
             fingerprint: That shield's. If it is not this one's, the answer is None.
         """
         return self._link.sync(owner, decisions, guidance, fingerprint)
-
-
-def _check_arguments(env: Any, on_backup_step: Any) -> None:
-    if not isinstance(env, gym.Env):
-        raise TypeError(f"env must be one Gymnasium env (wrap each env of a vector), got {env!r}")
-    if on_backup_step is not None and not callable(on_backup_step):
-        raise TypeError(f"on_backup_step must be a function, got {on_backup_step!r}")
-    for layer in layers_of(env):
-        if isinstance(layer, gym.wrappers.Autoreset | SafetySupervisorWrapper):
-            raise ValueError(
-                f"{type(layer).__name__} cannot be inside the supervisor, which must see every "
-                "reset and end; remove it, or put it outside"
-            )

@@ -87,6 +87,27 @@ def test_a_gymnasium_id_is_a_system_and_the_file_remembers_it(short_search, comm
     assert result["interventions"] > 50 and result["crashes"] <= 3
 
 
+def test_a_run_remembers_that_it_was_corrected(command, learned, tmp_path):
+    learned.save(tmp_path / "a.shield")
+    options = (
+        "--shield",
+        "a.shield",
+        "--correct",
+        "--correction-penalty",
+        "0.1",
+        "--steps",
+        "9",
+        "--json",
+    )
+    assert command("train", *options)["interventions"] == 0
+    assert json.loads((tmp_path / "runs/train/run.json").read_text())["options"]["correct"] is True
+    on, off = (
+        command("evaluate", "runs/train", "--episodes", "2", "--json", *flags)["shield_on"]
+        for flags in ([], ["--no-correct"])
+    )
+    assert on["interventions"] == off["corrections"] == 0 < on["corrections"]
+
+
 def test_the_demo_prints_figures_and_writes_its_files(command, tmp_path):
     result = command("demo", "--steps", "2000", *SMALL, "--json")
     assert result["shielded"]["crashes"] < result["unshielded"]["crashes"] / 3

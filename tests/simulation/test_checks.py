@@ -93,7 +93,7 @@ def test_noise_from_the_envs_generator_is_no_fault():
         def step(self, action):
             return super().step(action + self.np_random.normal(0, 0.1))
 
-    assert ss.check_system(rail_system(make_env=Windy)) is None
+    assert ss.check_system(rail_system(make_env=Windy)).look_ahead
 
 
 def test_a_box_of_actions_gets_weaker_and_stronger_variants():
@@ -155,14 +155,14 @@ def test_rounding_and_global_noise_are_no_fault():
             self.cart += jitter.uniform(-1e-4, 1e-4, 2)
             return super().step(action + np.random.normal(0, 0.3))  # noqa: NPY002
 
-    assert ss.check_system(rail_system(make_env=Solver)) is None
+    assert ss.check_system(rail_system(make_env=Solver)).look_ahead
 
 
 def test_a_simulator_that_takes_none_of_the_declared_parameters_is_named():
     plain = dataclasses.replace(cartpole_system(), make_env=lambda: gym.make("CartPole-v1"))
     with pytest.raises(TypeError, match="given the parameters"):
         ss.check_system(plain)
-    assert ss.check_system(dataclasses.replace(plain, parameters={})) is None
+    assert ss.check_system(dataclasses.replace(plain, parameters={})).look_ahead
 
 
 def test_a_dropped_variant_is_named():

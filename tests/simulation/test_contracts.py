@@ -120,7 +120,7 @@ def test_a_wrapper_that_hides_the_envs_end_must_be_the_backups_layer():
     parts = {"make_env": lambda: Endless(Rail()), "failed": lambda x: abs(x[0]) > 2}
     with pytest.raises(ss.BadSystemError, match=r"goes on after.*backup_layer"):
         ss.check_system(rail_system(**parts))
-    assert ss.check_system(rail_system(**parts, backup_layer=Endless)) is None
+    assert ss.check_system(rail_system(**parts, backup_layer=Endless)).look_ahead
 
 
 @given(st.floats(-1e3, 1e3, width=32), st.floats(0.125, 100, width=32), st.sampled_from([0.9, 1.1]))

@@ -8,8 +8,8 @@ from gymnasium.envs.mujoco.inverted_pendulum_v5 import InvertedPendulumEnv
 from support import edited, listening
 
 import safe_shield as ss
-from safe_shield.agents.unshielded import CrashCounter
 from safe_shield.simulation.checks import check_plant
+from safe_shield.wrappers.unshielded import CrashCounter
 
 SENSOR = (
     '<sensor><jointpos joint="slider" delay="0.035" nsample="2" interval="0.063719"/></sensor></mujoco>'

@@ -1,0 +1,105 @@
+"""One supervisor's questions to the twin, and what the answers leave for the screen to learn."""
+
+import contextlib
+import functools
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_shield.map.screen import Rollout, Screen
+from safe_shield.supervision.candidates import Actions
+from safe_shield.supervision.correction import Choice, Test, choose
+from safe_shield.supervision.drift import Drift
+from safe_shield.supervision.look_ahead import Verdict, judge
+from safe_shield.supervision.lookout import Lookout
+from safe_shield.supervision.trail import Trail, kept
+from safe_shield.twin.predictor import Predictor
+
+# One action in so many gets a whole rollout, so that the screen learns of clear ones.
+_AUDIT_EVERY = 128
+_BATCHED_COST = 0.005  # A step of a batched simulator, in steps of an env.
+_LONGEST_STRAIN = 0.2  # Of `recovery_limit`. If no action passes for so long, the backup takes over.
+
+
+class Question(NamedTuple):
+    """Where a supervisor stands at one decision.
+
+    Attributes:
+        adapt: Whether the screen may learn from it.
+        deadline, until: The seconds that it may take, and the `time.perf_counter()` at which they end.
+    """
+
+    lookout: Lookout
+    trail: Trail
+    state: np.ndarray
+    adapt: bool
+    deadline: float | None
+    until: float
+
+
+class Asking:
+    """Keeps the rollouts that the shield has not been told of yet."""
+
+    def __init__(self) -> None:
+        self._asked, self._strain, self._rollouts = 0, 0, list[Rollout]()
+        self._drift = Drift()
+        self._previous: tuple[Any, Any] | None = None  # The last action, after its space.
+
+    def judge(
+        self, asked: Question, predictor: Predictor, command: np.ndarray, resuming: bool
+    ) -> Verdict:
+        """Tell whether a command may be applied. While `resuming`, the map keeps its reserve."""
+        rules, steps = asked.lookout.rules, predictor.affordable_steps(asked.deadline)
+        commands = np.array([*asked.trail.commands(predictor, predictor.estimate.model.lead), command])
+        screen, reserve = self._screen(asked, steps), rules.resume_threshold if resuming else 0.0
+        with predictor.flights(steps, asked.until) as twin:
+            verdict = judge(rules, twin, screen, asked.state, commands, reserve, rules.downhill)
+        self._heed(asked, verdict)
+        return verdict
+
+    def correct(self, asked: Question, actions: Actions, action: Any) -> Choice:
+        """Return what to apply in place of an action, which may be that very one."""
+        rules, predictors = asked.lookout.rules, asked.lookout.judges
+        steps = [each.affordable_steps(asked.deadline) for each in predictors]
+        pasts = [asked.trail.commands(each, each.estimate.model.lead) for each in predictors]
+        screen, heed = self._screen(asked, steps[0]), functools.partial(self._heed, asked)
+        previous = self._previous[1] if self._previous and self._previous[0] is actions.space else None
+        drift = self._drift.follow((first := predictors[0]).estimate, asked.state)
+        with contextlib.ExitStack() as stack:
+            twins = [
+                stack.enter_context(each.flights(most, asked.until, drift=drift * (each is first)))
+                for each, most in zip(predictors, steps, strict=True)
+            ]
+            test = Test(rules, twins, pasts, screen, asked.state, heed)
+            choice = choose(test, actions, action, previous)
+        self._previous = actions.space, kept(choice.action)
+        self._drift.expect(asked.state, choice.verdict.expected if choice.verdict.permitted else None)
+        self._strain = self._strain + 1 if choice.strained else 0
+        if self._strain > _LONGEST_STRAIN * rules.system.recovery_limit + 1:
+            self._strain = 0
+            return choice._replace(verdict=Verdict(False))
+        return choice
+
+    def _screen(self, asked: Question, steps: int) -> Screen | None:
+        self._asked += 1
+        audit = asked.adapt and steps > 0 and self._asked % _AUDIT_EVERY == 0
+        return None if audit or not asked.lookout.predictor else asked.lookout.rules.screen
+
+    def _heed(self, asked: Question, verdict: Verdict) -> None:
+        path, predictor = verdict.rescue, asked.lookout.predictor
+        if asked.adapt and predictor and path is not None:
+            cost = len(path) * (1 if predictor.stepped else _BATCHED_COST)
+            self._rollouts.append(Rollout(path, verdict.permitted, cost).thinned())
+
+    def hear_of_miss(self, trajectory: np.ndarray) -> None:
+        """Take in a real recovery that failed from a state which the look-ahead had allowed."""
+        self._rollouts.append(Rollout(trajectory, False, real=True))
+
+    def cut(self) -> list[Rollout]:
+        """Give up the rollouts so far, at the end of an episode or within one."""
+        rollouts, self._rollouts = self._rollouts, []
+        return rollouts
+
+    def reset(self) -> None:
+        """Begin an episode."""
+        self._strain, self._previous, self._drift = 0, None, Drift()

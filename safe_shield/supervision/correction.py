@@ -1,0 +1,157 @@
+"""Replacing a vetoed action by the nearest one that passes the look-ahead."""
+
+import contextlib
+import time
+import zlib
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from safe_shield.core.rules import Rules
+from safe_shield.map.screen import Screen
+from safe_shield.simulation.recovery import CRASHED, RECOVERED
+from safe_shield.supervision.candidates import Actions
+from safe_shield.supervision.look_ahead import Verdict, judge, watching
+from safe_shield.twin.dynamics import OutOfTime
+from safe_shield.twin.predictor import Flights
+
+_CLOSER = 0.25  # The share of a correction that one more try takes back.
+
+
+class Choice(NamedTuple):
+    """What is to be applied. If the verdict is against it, nothing is, and the backup takes over.
+
+    Attributes:
+        action: In the units of the action that was asked about.
+        backups: The backup's own action, if that is applied. `action` is then only the nearest to it.
+        strained: Whether it is only the best of some that all lose a rollout.
+    """
+
+    action: Any
+    command: np.ndarray
+    verdict: Verdict
+    corrected: bool = False
+    backups: Any = None
+    strained: bool = False
+
+
+@dataclass
+class Test:
+    """The look-ahead in one state, on each of the twins that an action must pass.
+
+    Attributes:
+        pasts: For each twin, the commands before this state that it can still feel.
+        heed: Is told each verdict that the screen should learn from.
+    """
+
+    rules: Rules
+    twins: Sequence[Flights]
+    pasts: Sequence[Sequence[np.ndarray]]
+    screen: Screen | None
+    state: np.ndarray
+    heed: Callable[[Verdict], None]
+    _failed: tuple[Flights, np.ndarray, np.ndarray] | None = None  # The latest rollout that did.
+    _harm: np.ndarray | None = None
+
+    def verdict(self, command: np.ndarray) -> Verdict:
+        """Return the first twin's verdict, unless another is against the command."""
+        verdicts, reserve = [], self.rules.resume_threshold
+        for twin, past in zip(self.twins, self.pasts, strict=True):
+            commands = np.array([*past, command])
+            verdict = judge(self.rules, twin, self.screen, self.state, commands, reserve, self._downhill)
+            if not verdict.permitted:
+                self._failed = (twin, *verdict.flight) if verdict.flight else self._failed
+                return verdict
+            verdicts.append(verdict)
+        return verdicts[0]
+
+    def _downhill(self, *where: np.ndarray) -> np.ndarray:
+        if self._harm is None:  # One action's will do for all.
+            self._harm = self.rules.downhill(*where)
+        return self._harm
+
+    def rules_out(self, command: np.ndarray) -> bool:
+        """Fly the rollout that the last refusal rested on with this command. Most fail there too."""
+        if self._failed is None:
+            return False
+        twin, start, commands = self._failed
+        commands[twin.estimate.model.lead :] = command
+        with contextlib.suppress(OutOfTime):
+            return (
+                twin.rescue(start, commands, watching(self.screen, self.rules.system, twin))[0]
+                == CRASHED
+            )
+        return False
+
+    def passes(self, command: np.ndarray, to_beat: int) -> int:
+        """Count the rollouts that recover with no margin in time: an unpushed one, and then the pushed.
+
+        It gives up as soon as the count cannot be above `to_beat`.
+        """
+        left, count = self.rollouts, 0
+        for twin, past in zip(self.twins, self.pasts, strict=True):
+            commands = np.array([*past, command])
+            for push in twin.pushes if count else [0.0, *twin.pushes]:
+                count += twin.rescue(self.state + push, commands)[0] == RECOVERED
+                left -= 1
+                if not count or count + left <= to_beat:
+                    return count
+        return count
+
+    @property
+    def rollouts(self) -> int:
+        """The most that `passes` counts."""
+        return 1 + sum(len(twin.pushes) for twin in self.twins)
+
+
+def choose(test: Test, actions: Actions, action: Any, previous: Any = None) -> Choice:
+    """Return the action if it passes, or else the nearest that does, or else the safest.
+
+    Args:
+        previous: The last step's action. Its rollouts held it for longer, so it may be the one way out.
+    """
+    command, twin = actions.command(action), test.twins[0].predictor
+    known, verdict = twin.knows(test.rules.watch, test.state), Verdict(False)
+    if known:
+        test.heed(verdict := test.verdict(command))
+        if verdict.permitted:
+            return Choice(action, command, verdict)
+    backups_command = twin.command(backups := twin.backup_action(test.state), True)
+    wanted, nearest = actions.point(action), actions.nearest_to(backups_command)
+    rng, failed = np.random.default_rng(zlib.crc32(test.state.tobytes())), list[Choice]()
+
+    def tried(point: np.ndarray) -> Choice:
+        command = actions.command(other := actions.action(point))
+        return Choice(
+            other, command, Verdict(False) if test.rules_out(command) else test.verdict(command), True
+        )
+
+    hints = [nearest] if previous is None else [nearest, actions.point(previous)]
+    for point in actions.around(wanted, hints, rng) if known else ():
+        if time.perf_counter() >= test.twins[0].until:
+            break
+        if (choice := tried(point)).verdict.permitted:
+            test.heed(choice.verdict)
+            closer = tried(point + _CLOSER * (wanted - point)) if actions.continuous else choice
+            return closer if closer.verdict.permitted else choice
+        failed.append(choice)
+    last = Choice(actions.action(nearest), backups_command, verdict, True, backups)
+    return _safest(test, [last, *failed], verdict)
+
+
+def _safest(test: Test, choices: list[Choice], refusal: Verdict) -> Choice:
+    """Return the choice that passes the most rollouts. The backup's is first, and wins a tie."""
+    best, most, expected = choices[0], -1, None
+    with contextlib.suppress(OutOfTime):
+        for choice in choices:
+            if (count := test.passes(choice.command, most)) > most:
+                best, most = choice, count
+            if most == test.rollouts:
+                break
+    if not most:
+        return best._replace(verdict=Verdict(False, expected=refusal.expected))
+    with contextlib.suppress(OutOfTime):
+        expected = test.twins[0].predict(test.state, np.array([*test.pasts[0], best.command]))[1][-1]
+    return best._replace(verdict=Verdict(True, most > 0, expected), strained=most < test.rollouts)

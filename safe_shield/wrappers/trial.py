@@ -1,0 +1,94 @@
+"""Measuring in closed loop what the look-ahead or correction costs an agent."""
+
+import contextlib
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import gymnasium as gym
+import numpy as np
+
+from safe_shield.access import find_layer
+from safe_shield.core.task import TaskReport
+from safe_shield.fitting.task_check import share_kept
+from safe_shield.found import FoundController
+from safe_shield.policies.policy import Policy
+from safe_shield.simulation.agent_runs import steps_allowed
+from safe_shield.simulation.explorer import uniform_actions
+from safe_shield.simulation.noise import GlobalNoise
+from safe_shield.system import System
+from safe_shield.wrappers.unshielded import CrashCounter
+from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
+
+if TYPE_CHECKING:
+    from safe_shield.shield import Shield
+
+
+class _Episode(NamedTuple):
+    """Its rewards, whether it failed, the steps that a failure or a stop took, and any stop's state."""
+
+    rewards: np.ndarray
+    failed: bool
+    lost: int
+    stop: tuple[float, ...]
+
+
+def _episode(env: Any, system: System, policy: Policy | None, seed: int) -> _Episode:
+    limit, earlier, rewards = steps_allowed(env), env.crash_count, []
+    observation, _ = env.reset(seed=seed)
+    act = policy and policy(env)
+    for other in uniform_actions(env.action_space, np.random.default_rng(seed), limit):
+        state = system.read_state(find_layer(env, system.backup_layer))
+        observation, reward, terminated, truncated, info = env.step(act(observation) if act else other)
+        rewards.append(float(reward))
+        if terminated or truncated:
+            break
+    failed, stopped = (
+        env.crash_count > earlier or info.get("recovery") == "timeout",
+        info.get("intervened"),
+    )
+    lost = limit - len(rewards) if terminated and (failed or stopped) else 0
+    return _Episode(np.array(rewards), failed, lost, tuple(state.tolist()) if stopped else ())
+
+
+def try_mode(
+    shield: "Shield", system: System, policy: Policy, episodes: int, seed: int, **keywords: Any
+) -> TaskReport:
+    """Run the same episodes of a system's simulator: under the wrapper, with no shield, and at random.
+
+    Args:
+        keywords: The wrapper's. The shield does not adapt.
+    """
+    seeds = np.random.default_rng((seed, 20)).integers(2**31, size=episodes).tolist()
+
+    def run(env: gym.Env, each: Policy | None) -> list[_Episode]:
+        with contextlib.closing(env):
+            return [_episode(env, system, each, one) for one in seeds]
+
+    with GlobalNoise(seed):
+        ours = run(SafetySupervisorWrapper(system.make_env(), shield, adapt=False, **keywords), policy)
+        bare, randoms = (run(CrashCounter(system.make_env(), system), each) for each in (policy, None))
+    earned = [float(np.mean([each.rewards.sum() for each in runs])) for runs in (bare, ours, randoms)]
+    # As under the map, a step that is lost costs what a random one does, so that no stop is a gain.
+    steps = np.concatenate([each.rewards[: -1 if each.lost else None] for each in randoms])
+    idle = min(float(steps.mean()), 0.0) if len(steps) else 0.0
+    worth = [
+        mean + idle * np.mean([x.lost for x in runs])
+        for mean, runs in zip(earned, (bare, ours, randoms), strict=True)
+    ]
+    stopped = [each for each in ours if each.stop]
+    return TaskReport(
+        episodes,
+        unshielded_return=earned[0],
+        shielded_return=earned[1],
+        random_return=earned[2],
+        backup_return=earned[1],
+        unshielded_crashes=sum(each.failed for each in bare),
+        crashes=sum(each.failed for each in ours),
+        stopped_steps=tuple(len(each.rewards) - 1 for each in stopped),
+        stopped_states=tuple(each.stop for each in stopped),
+        has_look_ahead=True,
+        own_backup=not isinstance(system.controller, FoundController),
+        kept=share_kept(*worth),
+        backup_kept=share_kept(*worth),
+        any_ending_fails=system.any_ending_fails,
+        mode="correction" if keywords["correct"] else "the look-ahead",
+    )
