@@ -14,7 +14,17 @@ from pathlib import Path
 from typing import Any
 
 from benchmarks.scores import print_table
-from benchmarks.sections import comparisons, envs, paper, safety, scoreboard, speed, tasks, training
+from benchmarks.sections import (
+    comparisons,
+    constraints,
+    envs,
+    paper,
+    safety,
+    scoreboard,
+    speed,
+    tasks,
+    training,
+)
 from benchmarks.suite import ROOT, Section, Suite, digest_of_code, read_json, write_json
 
 GROUPS = {
@@ -22,6 +32,7 @@ GROUPS = {
     "safety": safety.SECTIONS | comparisons.SECTIONS,
     "envs": envs.SECTIONS,
     "tasks": tasks.SECTIONS,
+    "constraints": constraints.SECTIONS,
     "training": training.SECTIONS,
     "speed": speed.SECTIONS,
     "paper": paper.SECTIONS,

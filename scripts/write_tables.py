@@ -7,10 +7,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from benchmarks.tables import paper, safety, speed, tasks
+from benchmarks.tables import constraints, paper, safety, speed, tasks
 from benchmarks.tables.text import Layout, markdown
 
-LAYOUTS = safety.LAYOUTS | tasks.LAYOUTS | speed.LAYOUTS | paper.LAYOUTS
+LAYOUTS = safety.LAYOUTS | tasks.LAYOUTS | constraints.LAYOUTS | speed.LAYOUTS | paper.LAYOUTS
 PLACE = re.compile(r"(<!-- table: (\S+) -->\n).*?(<!-- end -->)", re.DOTALL)
 ROOT = Path(__file__).parent.parent
 

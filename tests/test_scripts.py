@@ -5,7 +5,7 @@ import pytest
 import write_tables
 from support import PUSH, TINY, Rail, rail_system, rebound, shielded_rail
 
-from benchmarks.sections import envs, scoreboard
+from benchmarks.sections import constraints, envs, scoreboard
 from benchmarks.subjects import agents
 from benchmarks.suite import Suite
 
@@ -55,6 +55,16 @@ def test_the_speed_benchmark_compares_answers_that_agree(tmp_path):
 def test_the_training_benchmark_counts_the_crashes_of_each_rule(tmp_path):
     (row,) = run_quickly(tmp_path, "training", "quadcopter")[0]["Quadcopter"].values()
     assert row["unshielded_crashes"] > 5 * row["crashes"] and row["stops"] > row["crashes"]
+
+
+def test_the_constraints_benchmark_sets_correction_beside_a_barrier_and_none(
+    fitted_hazards, monkeypatch, tmp_path
+):
+    monkeypatch.setattr(constraints, "_shield", lambda *_: fitted_hazards.copy())
+    rows = run_quickly(tmp_path, "constraints", "hazards")[0]["hazards"]
+    bare, *guarded = (rows[f"seed 0, {rule}"] for rule in ("no shield", "barrier filter", "correction"))
+    assert bare["failed_steps"] > 10 and [row["failed_steps"] for row in guarded] == [0, 0]
+    assert guarded[1]["corrections"] > 10 and (tmp_path / "quick/constraints/hazards.gif").exists()
 
 
 def test_the_envs_benchmark_skips_by_name_what_is_not_installed(
