@@ -45,6 +45,7 @@ nav:
   - Tasks:
       - your-own-env.md
       - training.md
+      - constraints.md
       - trained-agent.md
       - hardware.md
       - Warnings: warnings.md
@@ -63,12 +64,14 @@ nav:
       - method/fitting.md
       - method/backups.md
       - method/twin.md
+      - method/correction.md
       - method/paper.md
   - Benchmarks:
       - benchmarks/index.md
       - benchmarks/safety.md
       - benchmarks/other-envs.md
       - benchmarks/tasks.md
+      - benchmarks/constraints.md
       - benchmarks/comparisons.md
       - benchmarks/speed.md
       - benchmarks/paper.md

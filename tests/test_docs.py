@@ -93,6 +93,13 @@ def test_the_page_on_a_trained_agent_runs_and_gives_verdicts(tmp_path):
     assert printed.count("the agent earns") >= 2 and int(re.search(r"(\d+) crashes, ", printed)[1]) <= 1
 
 
+def test_the_page_on_constraints_runs_and_pays_no_cost(tmp_path):
+    (tmp_path / "page.py").write_text(code_of("docs/constraints.md"), encoding="utf-8")
+    printed = python(tmp_path, "-W", "ignore:the shield", "page.py")  # The page tells of that warning.
+    assert len(re.findall(r"^0\.0 cost, [1-9]\d* corrections$", printed, re.MULTILINE)) == 2
+    assert "can be trusted" in printed and re.search(r"^0\.0 against [1-9]", printed, re.MULTILINE)
+
+
 def test_links_lead_somewhere_else():
     for page in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md")]:
         for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
