@@ -18,10 +18,11 @@ _TASKS = {"hazards": "Hazards", "gusty": "Gusty hazards"}
 
 
 def _learned(rows: list[Row]) -> Cells:
+    corrected = total(rows, "corrections") / total(rows, "steps")
     return {
         "Failed steps in training": f"{total(rows, 'failed_steps'):,}",
         "Return (range over seeds)": mean_and_range((row["return"] for row in rows), ".1f"),
-        "Steps corrected": percent(total(rows, "corrections") / total(rows, "steps")),
+        "Steps corrected": percent(corrected) if corrected else "",  # The filter counts none.
         "Episodes that fail afterwards, with no shield": (
             f"{total(rows, 'loose_crashes')} in {total(rows, 'loose_episodes')}"
         ),
