@@ -6,7 +6,7 @@ import numpy as np
 
 from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.twin.estimate import Estimate
-from safe_shield.twin.identification import retune
+from safe_shield.twin.identification import mended, retune
 from safe_shield.twin.memory import WINDOW, Window, motion, single_steps, violence
 from safe_shield.twin.model import EXACT, UNLIMITED, Model, difference, relative, spread
 from safe_shield.twin.simulators import Simulators
@@ -148,9 +148,15 @@ class Comparison:
     def is_another_plant(self) -> bool:
         """Tell whether the new windows need other numbers, which the old windows rule out.
 
-        A model that merely lacks something, such as drag, is not mended by other numbers.
+        A model that merely lacks something, such as drag, is not mended by other numbers. And where the
+        plant has only moved on to other states, one residual explains old and new windows alike.
         """
-        other = retune(self._simulators, self._model, self._new)
-        then, now = (_errors(self._simulators, other, each) for each in (self._old, self._new))
+        simulators, old, new = self._simulators, self._old, self._new
+        other = retune(simulators, self._model, new)
+        then, now = (_errors(simulators, other, each) for each in (old, new))
         gains = np.min([self._now / now, then / self._before, self._now / self._before], axis=0)
-        return bool(((gains[0] > 1.7) & (gains[1] > 1.3)).any())
+        if not (entries := (gains[0] > 1.7) & (gains[1] > 1.3)).any():
+            return False
+        both = mended(simulators, self._model, old + new)
+        for_old, for_new = (_errors(simulators, both, each)[0] for each in (old, new))
+        return bool((entries & ((for_new > 1.3 * now[0]) | (for_old > 1.3 * self._before[0]))).any())

@@ -48,12 +48,24 @@ def identify(simulators: Simulators, windows: Sequence[Window], start: Model | N
 
 
 def kept_or(simulators: Simulators, earlier: Model, new: Model, windows: Sequence[Window]) -> Model:
-    """Return the new model, unless the earlier predicts far better. A search can go astray."""
-    search = _Search(simulators, list(windows), [each for each in windows if each.held_out][-64:])
-    if not search.held_out:
+    """Return the new model, unless the earlier, as it was or mended, predicts far better.
+
+    A search from scratch can go astray, above all once the plant has moved into livelier states.
+    """
+    taught, held_out = ([each for each in windows if each.held_out == kind] for kind in (False, True))
+    if not (taught and held_out):
         return new
-    lost = search.loss(new, search.held_out) - search.loss(earlier, search.held_out)
-    return earlier if lost > 3 * _WORTH else new
+    search = _Search(simulators, taught[:: -(-len(taught) // 128)], held_out[-64:])
+    if search.is_exact(new):
+        return new
+    rival = search.better(search.with_residual(earlier), earlier)
+    lost = search.loss(new, search.held_out) - search.loss(rival, search.held_out)
+    return rival if lost > 3 * _WORTH else new
+
+
+def mended(simulators: Simulators, model: Model, windows: list[Window]) -> Model:
+    """Fit a model's residual to other windows, and keep its numbers."""
+    return _Search(simulators, windows, []).with_residual(model)
 
 
 def retune(simulators: Simulators, model: Model, windows: list[Window]) -> Model:
@@ -91,7 +103,7 @@ class _Search:
             return best
         if (
             self.simulators.undeclared
-            and self._better(physical := self._physical(start), best) is physical
+            and self.better(physical := self._physical(start), best) is physical
         ):
             best, free = physical, free | {"physics"}
             if self.is_exact(best):
@@ -119,10 +131,10 @@ class _Search:
             if not self.is_exact(full):
                 full = self._reweighed(full, weight)
         if not self.is_exact(full):
-            full = self._better(self.tune(full, self.usual | {"physics"}), full)
+            full = self.better(self.tune(full, self.usual | {"physics"}), full)
         for count in (1, 2, 4):
             few = self._with_largest(full, count)
-            if self._better(full, few) is few:
+            if self.better(full, few) is few:
                 return few
         return full
 
@@ -134,27 +146,27 @@ class _Search:
         """Return the model with its bodies heavier in another way, if that predicts better."""
         other = dataclasses.replace(full, physics=weighed_by(full.physics, weight))
         few = self._with_largest(other, 4)  # A cheap first look.
-        if self._better(full, few) is full:
+        if self.better(full, few) is full:
             return full
         shares = dict.fromkeys(other.physics, 1.0) | few.physics
-        return self._better(self.tune(dataclasses.replace(few, physics=shares), {"physics"}), full)
+        return self.better(self.tune(dataclasses.replace(few, physics=shares), {"physics"}), full)
 
     def _corrected(self, best: Model, free: set[str]) -> Model:
         """Add an exponent, gains and a residual, each if it is worth it."""
         if self.timing and not self.is_exact(best):
             curved = self.tune(best, free | {"power"})
-            if self._better(curved, best) is curved:
+            if self.better(curved, best) is curved:
                 best, free = curved, free | {"power"}
         if self.further and not self.is_exact(best):
-            best = self._better(self.tune(best, free | self.further), best)
-        if self.is_exact(best) or self._better(corrected := self._with_residual(best), best) is best:
+            best = self.better(self.tune(best, free | self.further), best)
+        if self.is_exact(best) or self.better(corrected := self.with_residual(best), best) is best:
             return best
         # The numbers have stood in for what the residual now explains.
         for _ in range(_ROUNDS):
             # Each makes up for the other, so they move far faster together than in turns.
             few = np.count_nonzero(corrected.residual[:, 2:]) <= _MOST_WEIGHTS
             tuned = self.tune(corrected, free | {"residual"} if few else free)
-            rivals = (corrected, tuned, self._with_residual(tuned))
+            rivals = (corrected, tuned, self.with_residual(tuned))
             losses = [self.loss(each, self.held_out) for each in rivals]
             corrected = rivals[np.argmin(losses)]
             if not few or losses[0] - min(losses) < 3 * _WORTH:
@@ -171,7 +183,7 @@ class _Search:
     def is_exact(self, model: Model) -> bool:
         return bool(self._relative(self.simulators.errors(model, self.held_out)).max() < EXACT)
 
-    def _better(self, richer: Model, simpler: Model) -> Model:
+    def better(self, richer: Model, simpler: Model) -> Model:
         gain = self.loss(simpler, self.held_out) - self.loss(richer, self.held_out)
         return richer if gain > _WORTH else simpler
 
@@ -290,7 +302,7 @@ class _Search:
         sizes = self.simulators.scale * np.maximum(np.minimum(steady, growing), 1e-3)
         return np.where(growing < steady, self.calmness, 1.0) / sizes
 
-    def _with_residual(self, model: Model) -> Model:
+    def with_residual(self, model: Model) -> Model:
         """Fit the residual anew, to the errors of single steps."""
         bare = dataclasses.replace(model, residual=self.simulators.nominal.residual)
         steps, outputs = single_steps(self.taught), []

@@ -295,7 +295,7 @@ class Twin:
                     for each in experience.recoveries
                 ]
             model = identify(simulators, windows, exact)
-            if was and was.trusted:
+            if was:
                 model = kept_or(simulators, was.model, model, windows)
             experience.recoveries = [each._replace(stale=True) for each in experience.recoveries]
         starts = np.array(self.starts[-32:] or simulators.starts)

@@ -10,9 +10,11 @@ from support import PUSH, Rail, Sluggish, explore, listening, rebound, run_episo
 
 import safe_shield as ss
 from benchmarks.subjects import random_plants
-from safe_shield.twin.memory import CAPACITY, Window, thinned
+from benchmarks.subjects.constrained import TASKS
+from safe_shield.twin.memory import CAPACITY, Stretch, Window, thinned
 from safe_shield.twin.model import LEAD
 from safe_shield.twin.trust import Trust
+from safe_shield.twin.twin import Twin
 
 
 class Rough(Sluggish):
@@ -74,6 +76,29 @@ def test_a_change_too_small_for_one_step_to_show_is_announced_too(unrevised):
     with listening() as said:
         explore(shielded_rail(unrevised, Rough(0.75, noise=0.01)), 40, 1)
     assert alarms(said) == 1 and unrevised.twin.estimate.model.gain == pytest.approx([0.75], abs=0.05)
+
+
+def test_a_plant_that_is_driven_into_livelier_states_is_no_other_plant():
+    tank, rng = TASKS["reactor"], np.random.default_rng(0)
+    twin = Twin(
+        ss.System(tank.simulator, lambda _: -np.ones(1, np.float32), lambda state: state[1] < 325)
+    )
+    plant, said = tank.real(), []
+    for kelvin in [325] * 6 + [340] * 3 + [358] * 6:  # Its error grows with the reaction's rate.
+        plant.reset(seed=int(rng.integers(1000)))
+        states, actions = [plant.unwrapped.state], []
+        for step in range(150):
+            aim = min(kelvin, 322 + 0.4 * step)
+            push = np.clip((aim - states[-1][1]) / 3 + rng.normal(0, 0.3), -1, 1)
+            actions.append(np.array([push], np.float32))
+            plant.step(actions[-1])
+            states.append(plant.unwrapped.state)
+        twin.add(Stretch(states, actions, [True] * 150, start="episode", agent_steps=150))
+        with listening() as warned:
+            twin.study()
+        said += warned
+    assert 355 < states[-1][1] < 365 and not alarms(said)
+    assert twin.trusted and twin.estimate.relative_error < 0.03
 
 
 def test_an_alarm_that_no_other_numbers_explain_costs_no_earlier_steps(unrevised):
