@@ -1,6 +1,6 @@
 """The look-ahead: could the backup still recover after this action?"""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -12,8 +12,8 @@ from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.estimate import Downhill
 from safe_shield.twin.predictor import Flights
 
-# A corrected agent tries lost actions by the thousand, and finds any blind spot of the screen's. So the
-# screen clears none of its actions, and ends no rollout within so many of the backup's steps.
+# A corrected agent tries lost actions by the thousand, and finds any blind spot of the screen's. So each
+# of its actions gets a rollout, which the screen cannot end within so many of the backup's steps.
 _UNSCREENED = 6
 
 
@@ -36,6 +36,14 @@ class Verdict(NamedTuple):
 def watching(screen: Screen | None, system: System, twin: Flights) -> Watch | None:
     """Return what ends one rollout early."""
     return screen and Watch(screen, system, _UNSCREENED if twin.guarded else 0)
+
+
+def _in_doubt(screen: Screen | None, system: System, late: np.ndarray, pushes: list[Any]) -> list[int]:
+    """Return the pushes that take a state where it is not clear, or else the one that comes nearest."""
+    if screen is None or len(pushes) == 1:
+        return [*range(len(pushes))]
+    looks = [screen.looks(system, late + push) for push in pushes]
+    return [at for at, each in enumerate(looks) if each <= screen.level] or [looks.index(min(looks))]
 
 
 def judge(
@@ -62,7 +70,8 @@ def judge(
         if screen and not twin.guarded and screen.clears(system, late):
             return Verdict(True, True, expected)
         start, held = estimate.worsened(state, expected, commands, downhill)
-        for at, push in enumerate(twin.pushes):
+        for at in _in_doubt(screen, system, late, twin.pushes):
+            push = twin.pushes[at]
             outcome, path = twin.rescue(start + push, held, watching(screen, system, twin))
             if outcome != RECOVERED:
                 twin.pushes.insert(0, twin.pushes.pop(at))  # The next action is likely to fail it too.

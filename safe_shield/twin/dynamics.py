@@ -94,7 +94,8 @@ class EnvDynamics:
         def obey(state: np.ndarray, output: np.ndarray, push: np.ndarray | None = None) -> Move:
             def amend(reached: np.ndarray) -> None:
                 correct(model.residual, state, output, reached)
-                reached += 0.0 if push is None else push
+                if push is not None:
+                    reached += push
                 self._set_state(self._core, reached.copy())
 
             amends = len(model.residual) or push is not None
