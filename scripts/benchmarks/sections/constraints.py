@@ -27,6 +27,8 @@ from safe_shield.threads import one_thread
 NONE, BARRIER, CORRECTION = "no shield", "barrier filter", "correction"
 _REACHED = 0.02  # Metres between Reacher's fingertip and its goal, at an episode's end.
 
+_REACHER: dict[str, Any] = {"gamma": 0.9, "gae_lambda": 0.8, "policy_kwargs": {"log_std_init": -1.2}}
+
 
 class Tally(gym.Wrapper):
     """Counts an agent's steps, those that failed, and what the shield did."""
@@ -87,8 +89,8 @@ def _train(suite: Suite, name: str, task: Task, rule: str, seed: int, barrier: A
         return BarrierFilter(task.real(), *barrier) if rule == BARRIER else task.real()
 
     def ppo(envs: Any) -> PPO:
-        envs = VecNormalize(envs, norm_obs=task.failed is not None)
-        return PPO("MlpPolicy", envs, 1e-3, 128, 256, seed=seed, device="cpu")
+        envs, own = VecNormalize(envs, norm_obs=name == "reacher"), _REACHER if name == "reacher" else {}
+        return PPO("MlpPolicy", envs, 1e-3, 128, 256, seed=seed, device="cpu", **own)
 
     model, row = _learn(ppo, make_env, task, 8, 2048 if suite.quick else task.steps)
     episodes = 2 if suite.quick else 50

@@ -68,7 +68,8 @@ def _reactor(**changes: float) -> gym.Env:
 
 
 def _reacher(strength: float = 1.0) -> gym.Env:
-    env: Any = gym.make("Reacher-v5")
+    # At the usual weight PPO takes millions of steps to get within 2 cm of its goals.
+    env: Any = gym.make("Reacher-v5", reward_control_weight=0.1)
     env.unwrapped.model.actuator_gear[:] *= strength
     return env
 
