@@ -1,28 +1,31 @@
 """`fit_shield`: from what the user gives to a shield."""
 
 import dataclasses
+import functools
 import numbers
 import sys
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 from tqdm import tqdm
 
-from safe_shield.backup.complete import checked, complete
+from safe_shield.backup.complete import checked, complete, with_agent
 from safe_shield.cuts import collected_cuts, describe_cuts
 from safe_shield.errors import BadSystemError, require_choice, require_count, warn
 from safe_shield.fitting.data import Focus
 from safe_shield.fitting.neighbours import Distance
 from safe_shield.fitting.planning import describe, planned
 from safe_shield.fitting.progress import Progress, shown
-from safe_shield.fitting.stages import Fit
+from safe_shield.fitting.stages import Fit, Fitted
 from safe_shield.map.mapping import CustomMapping
 from safe_shield.map.screen import Labels
-from safe_shield.policies.policy import as_policy
-from safe_shield.settings import PRESETS, ignored_settings
+from safe_shield.plan import Plan
+from safe_shield.policies.policy import Policy, as_policy
+from safe_shield.settings import PRESETS, Settings, ignored_settings
 from safe_shield.shield import Shield
 from safe_shield.system import System
+from safe_shield.wrappers.modes import try_modes
 
 _WORTH_SAYING = 45.0  # Seconds.
 
@@ -49,6 +52,7 @@ def fit_shield(
         agent: The agent whose task the shield must allow: a Stable-Baselines3 model, a run's folder or
             a model's zip file, or a function from observation to action. The fit also explores along
             its runs, finds a backup for its states, and says in `report.task` what the map costs it.
+            With none, the fit trains a scout in the simulator to stand in for it, unless `scout=False`.
         preset: "default", or "paper" for the method as published.
         seed: The same seed gives the same shield, whatever `n_jobs` is. If a `budget`, or a very
             slow simulator, has cut the fit short, that also takes the same `size`.
@@ -93,6 +97,8 @@ def fit_shield(
     if agent is not None and chosen.data.source != "exploration":
         raise ValueError("agent needs source='exploration', which the paper's preset has not")
     policy = None if agent is None else as_policy(agent)
+    if policy is not None:
+        chosen = chosen.replace(scout=False)
     ignored = ignored_settings(
         chosen,
         given,
@@ -103,6 +109,8 @@ def fit_shield(
     if None in (system.controller, system.recovered):
         ignored.pop("budget", None)
         ignored.pop("size", None)
+    if policy is not None and settings.get("scout"):
+        ignored["scout"] = "the agent is yours"
     if chosen.data.size is not None and "budget" in given:
         ignored["budget"] = "it needs size=None"
     if system.controller is not None:
@@ -115,6 +123,8 @@ def fit_shield(
         chosen = plan.settings
         if progress is not False and plan.seconds > _WORTH_SAYING:
             tqdm.write(describe(system, plan), sys.stderr)
+        scouted = _scouted(system, chosen, seed, show, policy)
+        system, policy = scouted.system, scouted.policy
         found = complete(
             system,
             chosen,
@@ -124,13 +134,60 @@ def fit_shield(
             policy,
             picks_features=preset != "paper" and mapping is None,
         )
-        notes += found.notes
+        notes += scouted.notes + found.notes
         fit = Fit(
             found.system, chosen, seed, n_jobs, show, most_steps=plan.most_steps, focus=Focus(policy)
         )
         made = fit.run(distance, mapping, prior)
+        shield = _shield_of(fit, made, preset)
+        if shield.report is not None:
+            modes, trying = {}, functools.partial(show, "Trying each mode")
+            if fit.plan.trial_episodes:
+                modes = try_modes(shield, fit.plants, policy, fit.plan, trying)
+            shield.report = dataclasses.replace(
+                shield.report,
+                backup=found.record,
+                notes=(*notes, *fit.notes),
+                cut_short=tuple(cuts),
+                plan=fit.plan,
+                modes=modes,
+                no_scout=scouted.why_not,
+            )
+    if (report := shield.report) is not None:
+        unmet = [report.problem] if report.problem and max_crash_rate else []  # Whatever the mode.
+        for concern in dict.fromkeys(unmet + report.concerns):
+            warn(concern)
+    elif notes or cuts:  # There is no report to hold them.
+        warn(" ".join([*notes, describe_cuts(cuts)]).strip())
+    return shield
+
+
+class _Scouted(NamedTuple):
+    """The system with any goal that a scout found, who shows the task, and why nobody does."""
+
+    system: System
+    policy: Policy | None
+    notes: list[str]
+    why_not: str = ""
+
+
+def _scouted(
+    system: System, settings: Settings, seed: int, show: Progress, given: Policy | None
+) -> _Scouted:
+    if not (steps := Plan.of(system, settings).scout_steps):
+        return _Scouted(system, given, [])
+    from safe_shield.fitting.scouting import train_scout  # It imports Stable-Baselines3.
+
+    scout, result = train_scout(system, steps, seed, functools.partial(show, "Training a scout"))
+    if scout is None:
+        return _Scouted(system, None, [], result)
+    system, notes = with_agent(system, seed, scout)
+    return _Scouted(system, scout, [result, *notes])
+
+
+def _shield_of(fit: Fit, made: Fitted, preset: str) -> Shield:
     shield = Shield(
-        found.system,
+        fit.system,
         made.mapping,
         made.beliefs,
         fit.settings,
@@ -140,19 +197,7 @@ def fit_shield(
         report=made.report,
         landmarks=made.landmarks,
     )
-    shield.policy, shield.agent_runs = policy, made.agent_runs
+    shield.policy, shield.agent_runs = fit.policy, made.agent_runs
     if shield.learner is not None and made.lessons is not None:
         shield.learner.labels = Labels().taught(made.lessons)
-    if shield.report is not None:
-        shield.report = dataclasses.replace(
-            shield.report,
-            backup=found.record,
-            notes=(*notes, *fit.notes),
-            cut_short=tuple(cuts),
-            plan=fit.plan,
-        )
-        for concern in shield.report.concerns:
-            warn(concern)
-    elif notes or cuts:  # There is no report to hold them.
-        warn(" ".join([*notes, describe_cuts(cuts)]).strip())
     return shield

@@ -1,5 +1,6 @@
 """A fit's sizes, in counts. They follow from its settings alone, so one seed gives one shield."""
 
+import math
 from dataclasses import dataclass
 
 from safe_shield.settings import Settings
@@ -9,6 +10,7 @@ from safe_shield.system import System
 FULL_SIZE = {True: (27_000, 40e6), False: (16_000, 3e6)}
 _REPLAY_ALLOWANCE = 1.5  # More steps, where some only lead back to a state.
 _GENERATIONS, _FEWEST_GENERATIONS = 48, 5
+_SCOUT_STEPS, _TRIAL_EPISODES = 200_000, 60
 _SET_UP = 7  # A search's first guesses and its last round cost as much as so many generations.
 
 
@@ -21,12 +23,16 @@ class Plan:
         map_steps: About the most simulator steps for the map's episodes, unless `episodes` is given.
         generations: Of each search for a backup. With none, the search fits linear models instead.
         backup_steps: For training a backup, if that is called for.
+        scout_steps: The most for training a scout. With none there is no scout.
+        trial_episodes: For each mode, unless they take too many steps. With none no mode is tried.
     """
 
     size: float
     map_steps: int
     generations: int
     backup_steps: int
+    scout_steps: int = 0
+    trial_episodes: int = 0
 
     @classmethod
     def of(cls, system: System, settings: Settings) -> "Plan":
@@ -38,12 +44,27 @@ class Plan:
         generations = int((max(int(share * _GENERATIONS), 8) + _SET_UP) * size) - _SET_UP
         if generations < _FEWEST_GENERATIONS:
             generations = 0
-        return cls(size, int(steps), generations, int(settings.rescue.backup_steps * share**2))
+        exploring = settings.data.source == "exploration"
+        scouting = math.ceil(_SCOUT_STEPS * size * share**2)
+        trials = math.ceil(_TRIAL_EPISODES * share * math.sqrt(size))
+        return cls(
+            size,
+            int(steps),
+            generations,
+            int(settings.rescue.backup_steps * share**2),
+            scouting if exploring and settings.data.scout else 0,
+            trials if exploring and settings.data.try_modes else 0,
+        )
 
     @property
     def feature_steps(self) -> int:
         """The most steps for choosing the features."""
         return self.map_steps // 10
+
+    @property
+    def trial_steps(self) -> int:
+        """About the most steps for the trial of one mode, those of its rollouts included."""
+        return self.map_steps // 8 if self.trial_episodes else 0
 
     @property
     def revision_steps(self) -> int:

@@ -52,9 +52,10 @@ class Shield(Adapting):
         origin: The preset and seed of the fit, and how often it has been expanded.
         fitted: The map that the fit made, with the real outcomes counted on top.
         learner: The twin and the map that it has revised, if there is a twin.
-        policy: The agent of the fit, for `expand`. It is neither saved nor sent to workers.
+        policy: The fit's agent or scout, for `expand`. It is neither saved nor sent to workers.
         agent_runs: Labelled pieces of its runs, which every later map takes in. They are saved.
         users: The supervisors that run it. Its simulators are closed with the last of them.
+        modes_run: Those in which they have run it, each of which has had any warning.
     """
 
     def __init__(

@@ -22,6 +22,8 @@ TINY = {
     "training_steps": 300,
     "candidates": 1,
     "n_jobs": 1,
+    "scout": False,
+    "try_modes": False,
 }
 TINY_PAPER = {"preset": "paper", "states": 200, "iterations": 30, "training_steps": 100, "n_jobs": 1}
 

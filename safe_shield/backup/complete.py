@@ -17,6 +17,7 @@ from safe_shield.errors import NoBackupError
 from safe_shield.found import FoundController
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
+from safe_shield.policies.scout import Scout
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES, fly_agent
 from safe_shield.simulation.checks import check_backup, check_plant
@@ -28,6 +29,7 @@ _IMPROVING_SHARE = 0.4  # Of a network's training, if there is an agent.
 _RUNS = 96
 _SEARCHES = 2  # One can be unlucky.
 _ENOUGH_SAVED = 0.97  # Of the agent's states. An episode is stopped by the first that is not.
+_ENOUGH_SCOUTED = 0.6  # Of a scout's, which has never had to keep within the backup's reach.
 _DOOMED = 30  # Steps before an agent's own crash, in which no backup is expected to help.
 
 
@@ -42,13 +44,15 @@ class Completion(NamedTuple):
 def checked(system: System, horizon: int, seed: int, policy: Policy | None) -> tuple[System, list[str]]:
     """Check a system and an agent. Return the system as it can be simulated, and notes on that."""
     system, notes = check_plant(system, horizon)
-    if policy is not None:
-        with open_session(system, system.make_env, (seed, 0)) as session:
-            fly_agent(session, policy)  # A fault of the agent's shows now, and not after minutes.
-            if system.any_ending_fails:
-                system, goal = with_agents_goal(system, session, policy)
-                notes += goal
-    return system, notes
+    system, goal = (system, []) if policy is None else with_agent(system, seed, policy)
+    return system, notes + goal
+
+
+def with_agent(system: System, seed: int, policy: Policy) -> tuple[System, list[str]]:
+    """Try an agent. Return the system with any goal at which its episodes end, and a note on that."""
+    with open_session(system, system.make_env, (seed, 0)) as session:
+        fly_agent(session, policy)  # A fault of the agent's shows now, and not after minutes.
+        return with_agents_goal(system, session, policy) if system.any_ending_fails else (system, [])
 
 
 def complete(
@@ -196,7 +200,8 @@ class _Search:
 
         if candidates:
             judge("affine", candidates["affine"])
-        if failure or kind == "learned" or shares["affine"][-1] < _ENOUGH_SAVED:
+        enough = _ENOUGH_SCOUTED if isinstance(self.policy, Scout) else _ENOUGH_SAVED
+        if failure or kind == "learned" or shares["affine"][-1] < enough:
             try:
                 for candidate in self.learned():
                     judge("learned", candidate)
@@ -205,7 +210,8 @@ class _Search:
                     raise
                 self.notes.append("It does not settle and hold the plant.")
         kept = max(shares, key=lambda name: worth(shares[name]))
-        whose = "of random episodes" if self.policy is None else "of the agent's"
+        whose = "of the scout's" if isinstance(self.policy, Scout) else "of the agent's"
+        whose = whose if self.policy else "of random episodes"
         counts = " and ".join(f"the {name} backup saves {each[-1]:.0%}" for name, each in shares.items())
         self.notes.append(f"Of held-out states {whose}, {counts}. The {kept} one is used.")
         return candidates[kept]

@@ -41,6 +41,7 @@ class Adapting(Publishing):
         self._learning, self._guard = threading.RLock(), NoiseGuard()
         self._threads: tuple[Background, ...] = ()
         self.users: weakref.WeakSet[Any] = weakref.WeakSet()
+        self.modes_run: set[str] = set()
         _SHIELDS.add(self)
 
     # Feedback.

@@ -1,15 +1,22 @@
 """What a fit measured on held-out simulated episodes, and what to make of it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from safe_shield.core.modes import (
+    MODES,
+    MOST_STOPPED_AT_START,
+    ModeRecord,
+    advised,
+    keywords_of,
+    words_for,
+)
 from safe_shield.core.task import LOOSE_BOUND, NOMINAL, TaskReport
 from safe_shield.cuts import describe_cuts
 from safe_shield.map.safety_map import Levels
 from safe_shield.plan import Plan
 
-MOST_STOPPED_AT_START = 0.1
 LEAST_FREEDOM = 0.3
 _WORTH_A_LOOK = 0.1  # Of freedom.
 
@@ -113,11 +120,14 @@ class Report:
         notes: What the fit found, dropped or left out by itself.
         step_freedom: The freedom if the map is shown each next state first, and has `step_threshold`.
             None if the system allows no look-ahead.
-        task: What the map costs the agent that the fit was given, or None if it was given none.
+        task: What the map costs the fit's agent, or else its scout. None if the task is unknown.
         cut_short: What a limit on time left undone, in the fit or an expansion. If there is
             anything, the same seed can give another shield on a machine of another speed.
         plan: The sizes of the fit. None in a file from before there were plans.
         plant: What the episodes ran on, with its variants. After an expansion it may be the twin.
+        modes: The fit's trial of "map", "look_ahead" and "correct", as far as the system allows them.
+            The other figures are all the map's.
+        no_scout: Why the task is unknown, although the fit was to train a scout.
     """
 
     episodes: int
@@ -140,6 +150,8 @@ class Report:
     cut_short: Sequence[str] = field(default=())
     plant: str = NOMINAL
     plan: Plan | None = None
+    modes: Mapping[str, ModeRecord] = field(default_factory=dict, hash=False)
+    no_scout: str = ""
 
     assumptions = ASSUMPTIONS
 
@@ -150,6 +162,7 @@ class Report:
         nested = {name: kind(**fields[name]) for name, kind in parts.items() if fields.get(name)}
         if fields.get("task"):
             nested["task"] = TaskReport.from_fields(fields["task"])
+        nested["modes"] = {name: ModeRecord(**each) for name, each in fields.get("modes", {}).items()}
         texts = {name: tuple(fields.get(name, ())) for name in ("notes", "cut_short")}
         whole: dict[str, Any] = {**fields, **nested, **texts}
         return cls(**whole)
@@ -174,7 +187,7 @@ class Report:
 
     @property
     def _look_ahead_advice(self) -> str:
-        if self.step_freedom is None or self.step_freedom < self.freedom + _WORTH_A_LOOK:
+        if self.modes or self.step_freedom is None or self.step_freedom < self.freedom + _WORTH_A_LOOK:
             return ""
         return (
             "The map must allow for the worst next action. Shown each action first, it leaves a "
@@ -182,8 +195,7 @@ class Report:
         )
 
     @property
-    def concerns(self) -> list[str]:
-        """Why the shield is not fit to use, each with the next thing to do. Empty if it is."""
+    def _map_concerns(self) -> list[str]:
         found = [self.problem] if self.problem else []
         if self.max_crash_rate is None and self.upper_bound > LOOSE_BOUND:
             found.append(
@@ -201,7 +213,44 @@ class Report:
             )
         elif self.freedom < LEAST_FREEDOM:
             found.append(f"the shield leaves a freedom of only {self.freedom:.2f}{remedy}")
-        return found + ([self.task.concern] if self.task and self.task.concern else [])
+        if task := self.task:  # The look-ahead's own record says whether that would help.
+            task = replace(task, has_look_ahead=None) if len(self.modes) > 1 else task
+        return found + ([task.concern] if task and task.concern else [])
+
+    def concerns_of(self, mode: str) -> list[str]:
+        """Say why a mode is not fit to use. There is nothing to say of one that is, or was not tried."""
+        if mode == "map" and (found := self._map_concerns):
+            return found
+        return [record.concern] if (record := self.modes.get(mode)) and record.concern else []
+
+    @property
+    def advised(self) -> str:
+        """The name of the mode to use, or if none is fit of the least bad."""
+        if not self.modes:
+            return "map"
+        return advised(self.modes, [name for name in self.modes if not self.concerns_of(name)])
+
+    @property
+    def mode(self) -> dict[str, Any]:
+        """The keywords of that mode, for the wrapper, `Supervisor`, `train` or `evaluate`."""
+        return keywords_of(self.advised)
+
+    @property
+    def concerns(self) -> list[str]:
+        """Why that mode is not fit to use, each with the next thing to do. Empty if it is."""
+        if not (found := self.concerns_of(mode := self.advised)) or (
+            mode == "map" and self._map_concerns
+        ):
+            return found
+        if mode == "map":
+            return [f"{found[0]}. Fit with more episodes, or give get_state and set_state for a twin"]
+        if not self.modes[mode].is_safe:
+            return [
+                f"{found[0]}. Teach the twin from a log first, raise certainty, or improve the backup"
+            ]
+        return [
+            f"{found[0]}. Only a better backup can keep more: give a controller, or backup='learned'"
+        ]
 
     @property
     def fit_to_use(self) -> bool:
@@ -210,14 +259,22 @@ class Report:
 
     @property
     def verdict(self) -> str:
-        """One line: whether the shield is fit to use and, if not, what to do next."""
-        scope = self.task.scope if self.task else "The task was not checked: give agent= for that."
-        if not self.task:
-            scope = f"It was measured on {self.plant}. {scope}"
+        """One line: the mode to use, whether that is fit to use and, if not, what to do next."""
+        unknown = f"is unknown, since {self.no_scout}" if self.no_scout else "was not checked"
+        scope = f"It was measured on {self.plant}. The task {unknown}: give agent= for that."
+        scope = self.task.scope if self.task else scope
+        mode = f" with {words_for(self.advised)}" if self.modes else ""
         if self.concerns:
-            return f"Not fit to use: {'. Also, '.join(self.concerns)}. {scope}"
+            best = f", even{mode}" if len(self.modes) > 1 else mode
+            return f"Not fit to use{best}: {'. Also, '.join(self.concerns)}. {scope}"
         but = f", but {self.resumed.concern}" if self.resumed and self.resumed.concern else ""
-        return f"Fit to use{but}. {scope}"
+        return f"Fit to use{mode}{but}. {scope}"
+
+    def _describe_mode(self, name: str) -> str:
+        record, concerns = self.modes[name], self.concerns_of(name)
+        text = f"  With {words_for(name)}: {record}. {'Not fit' if concerns else 'Fit'} to use"
+        unsaid = concerns and record.episodes and name != self.advised
+        return f"{text}: {concerns[0]}." if unsaid else f"{text}."
 
     def as_dict(self) -> dict[str, object]:
         """Return the fields and what follows from them."""
@@ -225,7 +282,8 @@ class Report:
             name: vars(part) for name in ("resumed", "backup", "plan") if (part := getattr(self, name))
         }
         nested |= {"task": self.task.as_dict()} if self.task else {}
-        derived = ("crash_rate", "met", "fit_to_use", "verdict", "assumptions")
+        nested["modes"] = {name: vars(record) for name, record in self.modes.items()}
+        derived = ("crash_rate", "met", "mode", "fit_to_use", "verdict", "assumptions")
         return vars(self) | nested | {name: getattr(self, name) for name in derived}
 
     def __str__(self) -> str:
@@ -240,7 +298,8 @@ class Report:
         unsaid = f"{advice}." if advice and advice not in verdict else ""
         lines = [
             verdict,
-            figures,
+            *(self._describe_mode(name) for name in MODES if name in self.modes),
+            f"The map: {figures}" if self.modes else figures,
             describe_cuts(self.cut_short),
             unsaid,
             self.task and self.task.figures,

@@ -12,6 +12,14 @@ MAP = "the map"
 NOMINAL, TWIN = "the nominal simulator", "the twin of the real plant"
 
 
+def least_kept(failures: int, episodes: int) -> float:
+    """Return the share of a task that a shield must keep, if so many episodes fail without it.
+
+    An agent that mostly fails owes some of its return to that, and has yet to learn a safe way.
+    """
+    return LEAST_KEPT if 2 * failures <= episodes else 0.5
+
+
 @dataclass(frozen=True)
 class TaskReport:
     """An agent's episodes in simulation, each ended by its first hand-over. Returns are means.
@@ -23,7 +31,7 @@ class TaskReport:
             It allows no margin and tries only some states, so the look-ahead can keep far less.
         unshielded_crashes, crashes: Episodes that fail with no shield, and under the map.
         stopped_steps, stopped_states: For each episode that the map stopped, when and where.
-        has_look_ahead: Whether the system allows one.
+        has_look_ahead: Whether the system allows one. None keeps it out of the advice.
         own_backup: Whether the backup is the user's.
         kept, backup_kept: The share that the map, or the backup, leaves of what the agent earns over a
             random one, or 1 if it earns no more. Where steps cost, each that a stop or a crash takes
@@ -32,6 +40,7 @@ class TaskReport:
         any_ending_fails: Whether every termination counted as a crash.
         mode: What decided: "the map", "the look-ahead" or "correction". The last two stop an agent
             only where the backup fails, so their `backup_return` is the `shielded_return`.
+        agent: Who acted: "the agent" or "the scout".
     """
 
     episodes: int
@@ -43,13 +52,14 @@ class TaskReport:
     crashes: int
     stopped_steps: Sequence[int]
     stopped_states: Sequence[Sequence[float]]
-    has_look_ahead: bool
+    has_look_ahead: bool | None
     own_backup: bool
     kept: float
     backup_kept: float
     plant: str = NOMINAL
     any_ending_fails: bool = False
     mode: str = MAP
+    agent: str = "the agent"
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "TaskReport":
@@ -67,47 +77,63 @@ class TaskReport:
         return self.crashes <= LOOSE_BOUND * self.episodes
 
     @property
+    def _needed(self) -> float:
+        # The map's check ends each unshielded episode at its failure, so that has earned nothing.
+        return LEAST_KEPT if self.mode == MAP else least_kept(self.unshielded_crashes, self.episodes)
+
+    @property
     def fit_to_use(self) -> bool:
-        """Whether at most 2% of the episodes crash, and at most a fifth of the agent's gain is taken."""
-        return self._is_safe and self.kept >= LEAST_KEPT
+        """Whether at most 2% of the episodes crash, and the agent keeps enough of its gain."""
+        return self._is_safe and self.kept >= self._needed
 
     @property
     def fault(self) -> str:
         """What lets the agent crash or holds it back: "map", "backup", or "" if it is fit to use."""
         if self.fit_to_use:
             return ""
-        missed = not self._is_safe and self.crashes <= self.unshielded_crashes  # The agent's own.
-        return "backup" if self.mode != MAP or (self.backup_kept < LEAST_KEPT and not missed) else "map"
+        if self.mode != MAP:
+            return "backup"
+        if not self._is_safe:  # Any more crashes than the agent's own came in needless hand-overs.
+            return "map" if self.crashes <= self.unshielded_crashes else "backup"
+        return "backup" if self.backup_kept < LEAST_KEPT else "map"
 
     @property
-    def _look_ahead(self) -> str:
-        if self.has_look_ahead:
-            return "Run the shield with look_ahead=True"
-        return "Give get_state and set_state, and run the shield with look_ahead=True"
+    def _remedy_for_map(self) -> str:
+        refit = "with your agent= and more episodes"
+        if self.has_look_ahead is None:
+            return f"Fit {refit}"
+        first = "Run" if self.has_look_ahead else "Give get_state and set_state, and run"
+        return f"{first} the shield with look_ahead=True, or fit {refit}"
 
     @property
     def concern(self) -> str:
         """Why the shield is not fit to use for this agent, and what to do. Empty if it is."""
         if self.fit_to_use:
             return ""
-        harm = f"the shield takes {1 - self.kept:.0%} of what the agent earns over a random one"
+        harm = (
+            f"the shield takes {min(1 - self.kept, 1):.0%} of what {self.agent} earns over a random one"
+        )
         if not self._is_safe:
-            harm = f"the agent crashes in {self.crashes} of {self.episodes} episodes under {self.mode}"
+            harm = (
+                f"{self.agent} crashes in {self.crashes} of {self.episodes} episodes under {self.mode}"
+            )
         if self.mode != MAP and not self._is_safe:
             return f"{harm}. Let the shield adapt on this agent's steps, and raise its certainty"
         if self.fault == "map" and not self._is_safe:
             return (
-                f"{harm}, which hands over too late or not at all. {self._look_ahead}, or fit with this "
-                "agent= and more episodes, or raise the threshold"
+                f"{harm}, which hands over too late or not at all. {self._remedy_for_map}, or raise "
+                "the threshold"
             )
         if self.fault == "map":
-            cause = "the backup would save nearly all of the states that it closes"
-            remedy = f"{self._look_ahead}, or fit with this agent= and more episodes"
+            cause = f"stopped only where the backup fails, it would keep {self.backup_kept:.0%}"
+            remedy = self._remedy_for_map
         elif self.unshielded_crashes > self.episodes / 2:
             cause = f"it cannot save an agent that crashes in {self.unshielded_crashes} episodes itself"
             remedy = "Train the agent further, or expect it to be stopped before its falls"
         else:
-            cause = "it fails from states that the agent passes through"
+            cause = f"it fails from states that {self.agent} passes through"
+            if self._is_safe:
+                cause += f", and stopped only there it would keep {max(self.backup_kept, 0):.0%}"
             remedy = (
                 "Improve your controller, or leave it out, so that a fit with agent= learns one"
                 if self.own_backup
@@ -124,7 +150,7 @@ class TaskReport:
     @property
     def scope(self) -> str:
         """What the verdict speaks of."""
-        text = f"The agent ran on {self.plant}."
+        text = f"{self.agent.capitalize()} ran on {self.plant}."
         if self.any_ending_fails and self.unshielded_crashes > self.episodes / 2:
             text += (
                 " Most of its episodes terminate, and each termination counts as a crash: if that is "
@@ -136,7 +162,7 @@ class TaskReport:
     def figures(self) -> str:
         """The returns, the crashes and the stops, in words."""
         text = (
-            f"In {self.episodes} simulated episodes the agent earns {self.shielded_return:.4g} under "
+            f"In {self.episodes} simulated episodes {self.agent} earns {self.shielded_return:.4g} under "
             f"{self.mode} and {self.unshielded_return:.4g} with no shield, where random actions earn "
             f"{self.random_return:.4g}. It crashes {self.crashes} times, against "
             f"{self.unshielded_crashes}. {self.mode.capitalize()} stops {self.stopped} episodes"

@@ -50,12 +50,14 @@ class Grown(NamedTuple):
 
     def report(self, old: Report, cuts: Sequence[str], plant: str) -> Report:
         """Return the new map's report, with what still holds of the `old` one, and the clock's cuts."""
-        note = "The figures are those of the last expansion, on the plant as it was then known."
+        note = "The map's figures are those of the last expansion, on the plant as it was then known."
         new = self.fitted.report or old
         return dataclasses.replace(
             new,
             plant=plant,
             plan=old.plan,
+            modes=old.modes,
+            no_scout=old.no_scout,
             task=new.task and dataclasses.replace(new.task, plant=plant),
             simulated_episodes=old.simulated_episodes,
             backup=self.record or old.backup,

@@ -16,6 +16,7 @@ _SMALLER, _SMALLEST = 0.7, 0.005  # The sizes go down in coarse steps, so that n
 _CORES = 2
 _BESIDE_STEPS = 2.0  # A planned step's time, with the backup, resets and resuming, to a bare step's.
 _LEARNING_SECONDS = 15.0  # For DTW, t-SNE and the network.
+_PPO_SECONDS = 2e-4  # For each of a scout's steps, besides the simulator's.
 _EPISODE_STEPS, _RECOVERY_STEPS = 300, 100  # Usual ones. The first counts its labelling.
 
 
@@ -39,10 +40,11 @@ def step_seconds(system: System, horizon: int) -> float:
     return min(rates)
 
 
-def _steps(system: System, settings: Settings) -> tuple[float, float]:
-    """Return about how many steps a fit takes: those that its size sets, and those that it does not."""
+def _steps(system: System, settings: Settings, each: float) -> tuple[float, float]:
+    """Return a fit's work in steps of `each` seconds: what its size sets, and what it does not."""
     plan, data = Plan.of(system, settings), settings.data
-    sized = plan.search_steps if system.controller is None else 0
+    sized: float = plan.search_steps if system.controller is None else 0
+    sized += plan.scout_steps * (1 + _PPO_SECONDS / each) + plan.trial_steps
     fixed = data.states * _RECOVERY_STEPS if data.source == "samples" else 0
     if data.source == "samples" and settings.switch.threshold is not None:  # It runs no episodes.
         return sized, fixed
@@ -59,14 +61,14 @@ def planned(system: System, settings: Settings) -> Planned:
     limit = budget - min(_LEARNING_SECONDS, budget / 2) if budget else _HOUR
     if settings.data.size is None:
         size = 1.0
-        while each * _steps(system, settings.replace(size=size))[0] > limit and size > _SMALLEST:
+        while each * _steps(system, settings.replace(size=size), each)[0] > limit and size > _SMALLEST:
             size = float(f"{size * _SMALLER:.2g}")
         settings = _with_shorter_training(system, settings.replace(size=size), alone)
         if size < 1:
-            _say_smaller(system, settings, each * _steps(system, settings)[0] > limit)
+            _say_smaller(system, settings, each * _steps(system, settings, each)[0] > limit)
     plan = Plan.of(system, settings)
     most = limit / each if budget else plan.map_steps * (10 if plan.size == 1 else 1)
-    return Planned(settings, each * sum(_steps(system, settings)) + _LEARNING_SECONDS, most)
+    return Planned(settings, each * sum(_steps(system, settings, each)) + _LEARNING_SECONDS, most)
 
 
 def _say_smaller(system: System, settings: Settings, overruns: bool) -> None:

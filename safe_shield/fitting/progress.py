@@ -11,6 +11,7 @@ from tqdm import tqdm
 Progress = Callable[[str, float], None]
 
 # Rough shares of a fit's time, in order.
+_SCOUTING = {"Training a scout": 40.0}
 _SEARCH = {"Searching for a backup": 50.0, "Trying the backup": 12.0}
 _TRAINING = {
     "Training a backup": 200.0,
@@ -27,8 +28,10 @@ _STAGES = {
     "Calibrating": 28.0,
     "Resuming": 10.0,
     "Checking the task": 5.0,
+    "Trying each mode": 20.0,
     "Comparing": 5.0,
 }
+_IN_ORDER = [*_SCOUTING, *_SEARCH, *_TRAINING, *_STAGES]
 
 
 def shown(
@@ -59,8 +62,9 @@ def progress_bar(searches: bool) -> Iterator[Progress]:
         def show(stage: str, share: float) -> None:
             bar.set_description_str(stage, refresh=False)
             nonlocal stages
-            if stage in _TRAINING and stage not in stages:  # Only now is it known that one is needed.
-                stages = (_SEARCH if searches else {}) | _TRAINING | _STAGES
+            if stage in _SCOUTING | _TRAINING and stage not in stages:  # Only now is it known to come.
+                wanted = stages | (_SCOUTING if stage in _SCOUTING else _TRAINING)
+                stages = {name: wanted[name] for name in _IN_ORDER if name in wanted}
                 bar.total = sum(stages.values())
             if stage in stages:
                 earlier = sum(list(stages.values())[: list(stages).index(stage)])

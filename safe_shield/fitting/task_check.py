@@ -11,6 +11,7 @@ import numpy as np
 from safe_shield.core.task import TaskReport
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
+from safe_shield.policies.scout import Scout
 from safe_shield.simulation.agent_runs import AgentRun, agent_runs
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
@@ -97,4 +98,5 @@ def check_task(
         kept=_kept(runs, by_map, randoms),
         backup_kept=_kept(runs, by_backup, randoms),
         any_ending_fails=plants.system.any_ending_fails,
+        agent="the scout" if isinstance(policy, Scout) else "the agent",
     )

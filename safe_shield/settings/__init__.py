@@ -102,6 +102,8 @@ def ignored_settings(
             "source='exploration'",
             ["resumed_starts", "twin", "revision_budget", "certainty"],
         ),
+        (not exploring and data.scout, "source='exploration'", ["scout"]),
+        (not exploring and data.try_modes, "source='exploration'", ["try_modes"]),
         (not settings.learning.twin, "twin=True", ["revision_budget"]),
         (not data.spread_starts, "spread_starts=True", ["cross_starts"]),
         (not settings.revision.revise, "revise=True", [*vars(settings.revision)][1:]),
@@ -170,5 +172,7 @@ PRESETS = {
         weight_decay=0.8,
         resumed_starts=True,
         backup="auto",
+        scout=True,
+        try_modes=True,
     ),
 }

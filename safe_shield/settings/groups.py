@@ -31,6 +31,8 @@ class DataSettings:
         margins: Candidates for h. A state is safe if the backup still succeeds h steps later.
         size: The share of the usual plan's steps. None is 1, unless that overruns `budget`, or an hour.
         budget: Seconds that a fit may take on two cores. Its size then depends on the machine.
+        scout: With no `agent`, train a throw-away one in the simulator, to learn what the task needs.
+        try_modes: Run the new shield in each mode, so that the report can advise one.
     """
 
     source: str = "samples"
@@ -44,6 +46,8 @@ class DataSettings:
     size: float | None = None
     budget: float | None = None
     resumed_starts: bool = False
+    scout: bool = False
+    try_modes: bool = False
 
     def __post_init__(self) -> None:
         require_choice("source", self.source, ("samples", "exploration"))
@@ -55,6 +59,8 @@ class DataSettings:
         require_choice("spread_starts", self.spread_starts, (False, True))
         require_choice("cross_starts", self.cross_starts, (False, True))
         require_choice("resumed_starts", self.resumed_starts, (False, True))
+        require_choice("scout", self.scout, (False, True))
+        require_choice("try_modes", self.try_modes, (False, True))
         _require_counts("margins", self.margins, 0, min(self.horizon - 1, 1000))
         if self.size is not None:
             require_number("size", self.size, 0, 1, ends="(]")
@@ -63,7 +69,7 @@ class DataSettings:
 
     @property
     def share(self) -> float:
-        """The share of its full size that a search for a backup gets. Few `episodes` lower it."""
+        """The share of their full size that a search and a scout get. Few `episodes` lower it."""
         return min((self.episodes or 2000) / 2000, 1.0)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from safe_shield.access import episode_limit
 from safe_shield.errors import is_finite
 from safe_shield.policies.policy import Policy
+from safe_shield.policies.scout import Scout
 from safe_shield.simulation.episodes import Episodes, explore_from, labelled
 from safe_shield.simulation.explorer import correlated_noise, is_continuous, uniform_actions, usual_range
 from safe_shield.simulation.plants import Plants, Session
@@ -73,6 +74,8 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
     env, rng, view = session.env, session.rng, stepped_simulator(session.system, session.env).view
     space: Any = env.action_space
     limit = steps_allowed(env)
+    if noise and isinstance(policy, Scout):  # It has noise of its own, and earlier stages.
+        policy, noise = policy.drawn(rng), 0.0
     if continuous := policy is not None and is_continuous(space):
         half = np.ptp(usual_range(space), axis=0) / 2
         wobble = noise * half * correlated_noise(rng, rng.choice([0.0, 0.8]), limit, len(half))

@@ -38,11 +38,15 @@ class Question(NamedTuple):
 
 
 class Asking:
-    """Keeps the rollouts that the shield has not been told of yet."""
+    """Keeps the rollouts that the shield has not been told of yet.
+
+    Attributes:
+        steps: The twin's, for all the questions so far.
+    """
 
     def __init__(self) -> None:
         self._asked, self._strain, self._rollouts = 0, 0, list[Rollout]()
-        self._drift = Drift()
+        self._drift, self.steps = Drift(), 0
         self._previous: tuple[Any, Any] | None = None  # The last action, after its space.
 
     def judge(
@@ -54,6 +58,7 @@ class Asking:
         screen, reserve = self._screen(asked, steps), rules.resume_threshold if resuming else 0.0
         with predictor.flights(steps, asked.until) as twin:
             verdict = judge(rules, twin, screen, asked.state, commands, reserve, rules.downhill)
+        self.steps += sum(twin.spent)
         self._heed(asked, verdict)
         return verdict
 
@@ -72,6 +77,7 @@ class Asking:
             ]
             test = Test(rules, twins, pasts, screen, asked.state, heed)
             choice = choose(test, actions, action, previous)
+        self.steps += sum(sum(twin.spent) for twin in twins)
         self._previous = actions.space, kept(choice.action)
         self._drift.expect(asked.state, choice.verdict.expected if choice.verdict.permitted else None)
         self._strain = self._strain + 1 if choice.strained else 0

@@ -7,6 +7,7 @@ import numpy as np
 
 from safe_shield.core.crash_watch import CrashWatch
 from safe_shield.core.feedback import Event
+from safe_shield.core.modes import words_for
 from safe_shield.errors import warn
 from safe_shield.supervision.control import Driver
 from safe_shield.supervision.lookout import Lookout
@@ -45,6 +46,17 @@ class Messenger:
         """Lend the interpreter to the background, which a loop that never sleeps would starve."""
         if adapt and not self._driver and self._shield.behind:
             time.sleep(1e-6)
+
+    def note_mode(self, mode: str) -> None:
+        """Warn of a mode that the fit found unfit, once for all who share the shield."""
+        if mode in self._shield.modes_run or not (report := self._shield.report):
+            return
+        self._shield.modes_run.add(mode)
+        if report.modes and (concerns := report.concerns_of(mode)):
+            better = f" Use {words_for(report.advised)}." if report.fit_to_use else ""
+            self.warn(
+                f"the fit found this mode, {words_for(mode)}, not fit to use: {concerns[0]}.{better}"
+            )
 
     def note_step(self) -> None:
         """Note that the agent was granted a step."""

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 from safe_shield.core.adapting import Adapting
 from safe_shield.errors import require_choice, require_number, warn
+from safe_shield.supervision.asking import Asking
 from safe_shield.supervision.candidates import Actions, require_correctable
 from safe_shield.supervision.control import Driver
 from safe_shield.supervision.lookout import Lookout
@@ -31,7 +32,7 @@ class Options:
         require_choice("adapt", adapt, (False, True))
         require_choice("look_ahead", look_ahead, (False, True))
         self.adapt, self.deadline, self._look_ahead, self._correct = adapt, deadline, False, False
-        self._driver, self._driven = driver, driver is not None
+        self._driver, self._driven, self._asking = driver, driver is not None, Asking()
         self._resumes = driver is None or driver.resumes
         self.shield, self.correct = shield, correct
         if not correct:
@@ -97,6 +98,15 @@ class Options:
         """The agent's actions as the simulator's wrappers take them, if that is by a fixed rule."""
         judges = self._lookout.judges
         return self._lookout.actions if judges and not judges[0].translator.problem else None
+
+    @property
+    def simulated_steps(self) -> int:
+        """The twin's steps for all the decisions so far, which is what they cost in time."""
+        return self._asking.steps
+
+    @property
+    def _mode(self) -> str:
+        return "correct" if self._correct else "look_ahead" if self._look_ahead else "map"
 
     @property
     def deadline(self) -> float | None:

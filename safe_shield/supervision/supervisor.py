@@ -11,7 +11,7 @@ from safe_shield.core.feedback import Event
 from safe_shield.errors import BadSystemError, is_finite, warn
 from safe_shield.map.dsaf import VOUCHED_STATES
 from safe_shield.simulation.recovery import OUTCOMES, RECOVERED, Attempt
-from safe_shield.supervision.asking import Asking, Question
+from safe_shield.supervision.asking import Question
 from safe_shield.supervision.candidates import Actions
 from safe_shield.supervision.control import Decision, Driver, Phase
 from safe_shield.supervision.correction import Choice
@@ -78,7 +78,7 @@ class Supervisor(Options):
         driver: Driver | None = None,
     ) -> None:
         super().__init__(shield, adapt, look_ahead, correct, deadline, driver)
-        self.crash_count, self._asking = 0, Asking()
+        self.crash_count = 0
         self._unfinished = False  # Whether the episode has steps, and has not been counted.
         self._until = math.inf  # When the decision under way is due.
         self.reset()
@@ -87,6 +87,7 @@ class Supervisor(Options):
         """Begin an episode, with the agent in control. A recovery that had not ended is dropped."""
         self.end_episode()
         self._messenger.make_way(self.adapt)
+        self._messenger.note_mode(self._mode)
         self._shield.users.add(self)
         if not self._driven and self._shield.rules.predictor is None:
             self._shield.wake()  # After a fork or `close`, the background builds the simulators again.

@@ -88,11 +88,11 @@ class Predictor:
         until -= _WIND_UP if self.stepped else 0.0
         left = threading.TIMEOUT_MAX if until == math.inf else until - time.perf_counter()
         if left <= 0 or not self._lock.acquire(timeout=min(left, threading.TIMEOUT_MAX)):
-            yield Flights(self, estimate, pushes, 0, -math.inf, drift is not None)
+            yield Flights(self, estimate, pushes, 0, -math.inf, drift is not None, [])
             return
         try:
             with self._guard:
-                yield Flights(self, estimate, pushes, steps, until, drift is not None)
+                yield Flights(self, estimate, pushes, steps, until, drift is not None, [])
         finally:
             self._lock.release()
 
@@ -122,6 +122,7 @@ class Flights(NamedTuple):
     steps: int
     until: float
     guarded: bool  # Whether it is a correction's.
+    spent: list[int]  # The steps of each flight so far.
 
     def predict(self, state: np.ndarray, commands: np.ndarray) -> tuple[int, np.ndarray]:
         """Apply the commands."""
@@ -149,5 +150,8 @@ class Flights(NamedTuple):
                 steps = max(int(min(steps, left / self.predictor.step_seconds)), 1)
         flight = (model, state, commands, model.lead, steps > 0, steps)
         if simulator.batched:
-            return simulator.dynamics.fly(*flight)
-        return simulator.stepped.fly(*flight, enough=enough, until=until)
+            outcome, path = simulator.dynamics.fly(*flight)
+        else:
+            outcome, path = simulator.stepped.fly(*flight, enough=enough, until=until)
+        self.spent.append(len(path) - 1)
+        return outcome, path

@@ -53,3 +53,8 @@ class Settable:
     def crash_count(self) -> int:
         """Real failures in this env so far, whether or not it adapts."""
         return self._supervisor.crash_count
+
+    @property
+    def simulated_steps(self) -> int:
+        """The twin's steps for this env's decisions so far."""
+        return self._supervisor.simulated_steps

@@ -22,7 +22,7 @@ if TYPE_CHECKING:
     from safe_shield.shield import Shield
 
 
-class _Episode(NamedTuple):
+class Episode(NamedTuple):
     """Its rewards, whether it failed, the steps that a failure or a stop took, and any stop's state."""
 
     rewards: np.ndarray
@@ -31,8 +31,11 @@ class _Episode(NamedTuple):
     stop: tuple[float, ...]
 
 
-def _episode(env: Any, system: System, policy: Policy | None, seed: int) -> _Episode:
-    limit, earlier, rewards = steps_allowed(env), env.crash_count, []
+def run_episode(
+    env: Any, system: System, policy: Policy | None, seed: int, most: float = np.inf
+) -> Episode:
+    """Run up to `most` steps of an env that counts its crashes. No policy means uniform actions."""
+    limit, earlier, rewards = int(min(steps_allowed(env), most)), env.crash_count, []
     observation, _ = env.reset(seed=seed)
     act = policy and policy(env)
     for other in uniform_actions(env.action_space, np.random.default_rng(seed), limit):
@@ -46,7 +49,17 @@ def _episode(env: Any, system: System, policy: Policy | None, seed: int) -> _Epi
         info.get("intervened"),
     )
     lost = limit - len(rewards) if terminated and (failed or stopped) else 0
-    return _Episode(np.array(rewards), failed, lost, tuple(state.tolist()) if stopped else ())
+    return Episode(np.array(rewards), failed, lost, tuple(state.tolist()) if stopped else ())
+
+
+def kept_of(bare: list[Episode], ours: list[Episode], randoms: list[Episode]) -> float:
+    """Return the share that `ours` keep of what the same episodes earn unshielded, over random ones."""
+    # As under the map, a step that is lost costs what a random one does, so that no stop is a gain.
+    steps = np.concatenate([each.rewards[: -1 if each.lost else None] for each in randoms])
+    idle = min(float(steps.mean()), 0.0) if len(steps) else 0.0
+    return share_kept(
+        *(np.mean([x.rewards.sum() + idle * x.lost for x in runs]) for runs in (bare, ours, randoms))
+    )
 
 
 def try_mode(
@@ -59,21 +72,15 @@ def try_mode(
     """
     seeds = np.random.default_rng((seed, 20)).integers(2**31, size=episodes).tolist()
 
-    def run(env: gym.Env, each: Policy | None) -> list[_Episode]:
+    def run(env: gym.Env, each: Policy | None) -> list[Episode]:
         with contextlib.closing(env):
-            return [_episode(env, system, each, one) for one in seeds]
+            return [run_episode(env, system, each, one) for one in seeds]
 
     with GlobalNoise(seed):
         ours = run(SafetySupervisorWrapper(system.make_env(), shield, adapt=False, **keywords), policy)
         bare, randoms = (run(CrashCounter(system.make_env(), system), each) for each in (policy, None))
     earned = [float(np.mean([each.rewards.sum() for each in runs])) for runs in (bare, ours, randoms)]
-    # As under the map, a step that is lost costs what a random one does, so that no stop is a gain.
-    steps = np.concatenate([each.rewards[: -1 if each.lost else None] for each in randoms])
-    idle = min(float(steps.mean()), 0.0) if len(steps) else 0.0
-    worth = [
-        mean + idle * np.mean([x.lost for x in runs])
-        for mean, runs in zip(earned, (bare, ours, randoms), strict=True)
-    ]
+    kept = kept_of(bare, ours, randoms)
     stopped = [each for each in ours if each.stop]
     return TaskReport(
         episodes,
@@ -87,8 +94,8 @@ def try_mode(
         stopped_states=tuple(each.stop for each in stopped),
         has_look_ahead=True,
         own_backup=not isinstance(system.controller, FoundController),
-        kept=share_kept(*worth),
-        backup_kept=share_kept(*worth),
+        kept=kept,
+        backup_kept=kept,
         any_ending_fails=system.any_ending_fails,
         mode="correction" if keywords["correct"] else "the look-ahead",
     )
