@@ -40,6 +40,7 @@ def cartpole_system() -> System:
         recovered=_cartpole_is_upright,
         variants=tuple(functools.partial(make_cartpole, strength) for strength in (0.9, 1.1)),
         parameters=_STRENGTH,
+        state_names=("position (m)", "speed (m/s)", "angle (rad)", "angular speed (rad/s)"),
     )
 
 
@@ -71,4 +72,5 @@ def inverted_pendulum_system() -> System:
         controller=_balance_pendulum,
         recovered=_pendulum_is_upright,
         parameters=_STRENGTH,
+        state_names=("position (m)", "angle (rad)", "speed (m/s)", "angular speed (rad/s)"),
     )

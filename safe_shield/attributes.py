@@ -76,6 +76,15 @@ class AttributeState:
                 numbers = np.rint(numbers)
             setattr(plant, name, _like(getattr(plant, name), numbers.astype(dtype)))
 
+    @property
+    def names(self) -> list[str]:
+        """One for each entry of the state, such as `hazards[2, 0]`."""
+        return [
+            f"{name}{list(index) or ''}"
+            for name, shape, _ in self.attributes
+            for index in np.ndindex(shape)
+        ]
+
     def describe(self) -> str:
         """List the attributes, each with the entries of the state that it fills."""
         parts, start = [], 0

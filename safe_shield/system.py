@@ -14,6 +14,7 @@ from safe_shield.access import (
     joint_state,
     restore_state,
 )
+from safe_shield.attributes import AttributeState
 from safe_shield.errors import BadSystemError, is_finite, require_count
 from safe_shield.protocols import Simulator
 
@@ -53,6 +54,8 @@ class System:
         backup_layer: The layer that the backup acts on, as a wrapper class or a function
             env -> layer. By default `env.unwrapped`.
         name: Ties a shield file to this system. By default, the class name of the unwrapped env.
+        state_names: What pictures call each entry of the state, such as "height (m)". By default a
+            plain env's entries have the names of its attributes.
     """
 
     make_env: Callable[..., gym.Env]
@@ -72,6 +75,7 @@ class System:
     settle_steps: int = 3
     backup_layer: type | Callable[[gym.Env], gym.Env] | None = None
     name: str | None = None
+    state_names: Sequence[str] = ()
 
     def __post_init__(self) -> None:
         if isinstance(self.make_env, gym.Env | str):
@@ -90,6 +94,11 @@ class System:
             raise BadSystemError(
                 f"variants must be a list of functions that build envs, got {self.variants!r}"
             )
+        names = self.state_names
+        if isinstance(names, str) or not (
+            isinstance(names, Sequence) and all(isinstance(name, str) for name in names)
+        ):
+            raise BadSystemError(f"state_names must be a list of strings, got {names!r}")
         require_count("settle_steps", self.settle_steps, 1)
         require_count("recovery_limit", self.recovery_limit, self.settle_steps)
 
@@ -104,6 +113,15 @@ class System:
             raise BadSystemError(
                 f"get_state must return numbers, in one flat array, got {state!r}"
             ) from error
+
+    def entry_names(self, size: int) -> list[str]:
+        """Return a name for each entry of a state of this size."""
+        if self.state_names and len(self.state_names) != size:
+            raise BadSystemError(
+                f"state_names has {len(self.state_names)} names, but the state has {size} entries"
+            )
+        found = self.get_state.names if isinstance(self.get_state, AttributeState) else []
+        return list(self.state_names or found or (f"state entry {at}" for at in range(size)))
 
     def has_failed(self, state: np.ndarray, terminated: bool) -> bool:
         """Tell whether a step that reached `state` was a crash. An unreadable state is not."""

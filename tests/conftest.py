@@ -7,6 +7,7 @@ import pytest
 from hypothesis import Phase, settings
 from support import (
     DOCK,
+    MAP_ONLY,
     TINY,
     TINY_PAPER,
     dock_system,
@@ -44,7 +45,8 @@ def system():
 
 @pytest.fixture(scope="session")
 def fitted(system):
-    return ss.fit_shield(system, seed=7, episodes=9000, landmarks=400, training_steps=1500, candidates=1)
+    sizes = {"episodes": 9000, "landmarks": 400, "training_steps": 1500, "candidates": 1}
+    return ss.fit_shield(system, seed=7, **sizes | MAP_ONLY)
 
 
 @pytest.fixture(scope="session")

@@ -15,15 +15,14 @@ from safe_shield.evaluation.exploration import motor_explorer
 
 ROOT = Path(__file__).parent.parent
 FIXTURES = ROOT / "tests" / "fixtures"
-TINY = {
+MAP_ONLY = {"scout": False, "try_modes": False}
+TINY = MAP_ONLY | {
     "episodes": 600,
     "landmarks": 100,
     "iterations": 30,
     "training_steps": 300,
     "candidates": 1,
     "n_jobs": 1,
-    "scout": False,
-    "try_modes": False,
 }
 TINY_PAPER = {"preset": "paper", "states": 200, "iterations": 30, "training_steps": 100, "n_jobs": 1}
 

@@ -4,8 +4,9 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from matplotlib.backends.backend_agg import RendererAgg
-from support import HOVER, PUSH, run_episode, shielded_rail
+from support import HOVER, PUSH, rail_system, run_episode, shielded_rail
 
+import safe_shield as ss
 from safe_shield import plots
 
 
@@ -108,3 +109,37 @@ def test_a_users_names_are_drawn_as_written(learned, monkeypatch, name):
     )
     system = SimpleNamespace(parameters={name: (0, 1, 2)})
     assert drawn(plots.plot_twin(SimpleNamespace(twin=twin, system=system, state_size=12))) == 2
+
+
+def test_episodes_are_drawn_where_the_agent_went_under_the_systems_names(learned_rail):
+    learned_rail.system = rail_system(state_names=["place ($)", "speed (m/s)"])
+    env = shielded_rail(learned_rail, look_ahead=True, adapt=False)
+    axes = plots.plot_episodes(env, lambda _: PUSH, ("speed", 0), episodes=2).axes[0]
+    assert (axes.get_xlabel(), axes.get_ylabel()) == ("speed (m/s)", "place ($)")
+    paths = [line.get_xydata() for line in axes.lines]
+    np.testing.assert_allclose(np.diff(paths[0][:, 0]), 0.1)
+    np.testing.assert_array_equal(axes.collections[-1].get_offsets(), [path[-1] for path in paths])
+
+
+@pytest.mark.parametrize(
+    ("keywords", "cause"),
+    [
+        ({"entries": ("rol", "pitch")}, "does not name one entry"),
+        ({"entries": ("roll", 3)}, "two different"),
+        ({"paths": [np.zeros((4, 2))]}, "each of paths"),
+        ({"interventions": HOVER}, "interventions"),
+    ],
+)
+def test_a_slice_names_what_it_cannot_draw(shield, keywords, cause):
+    with pytest.raises(ValueError, match=cause):
+        plots.plot_slice(shield, **{"entries": (0, 1), "state": HOVER} | keywords)
+
+
+def test_a_plain_envs_entries_are_named_for_its_attributes(fitted_hazards):
+    assert {"position[0]", "hazards[3, 1]"} < set(fitted_hazards.system.entry_names(14))
+
+
+@pytest.mark.parametrize("names", ["xv", [1, 2], ["x"]])
+def test_names_that_do_not_fit_the_state_are_refused(names):
+    with pytest.raises(ss.BadSystemError, match="state_names"):
+        ss.check_system(rail_system(state_names=names))

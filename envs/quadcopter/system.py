@@ -96,6 +96,14 @@ def sample_room_states(rng: np.random.Generator, count: int) -> np.ndarray:
     return states
 
 
+_STATE_NAMES = (
+    *(f"{name} (m)" for name in ("x", "y", "height")),
+    *(f"{name} (rad)" for name in ("roll", "pitch", "yaw")),
+    *(f"{name} speed (m/s)" for name in ("forward", "sideways", "upward")),
+    *(f"{name} rate (rad/s)" for name in ("roll", "pitch", "yaw")),
+)
+
+
 def _system(env_id: str, band: float, **parts: Any) -> System:
     make_env = functools.partial(gym.make, env_id, band=band)
     mass, lift = physics.NOMINAL_MASS, physics.NOMINAL_LIFT
@@ -109,6 +117,7 @@ def _system(env_id: str, band: float, **parts: Any) -> System:
         simulator=QuadcopterSimulator,
         recovery_limit=750,
         settle_steps=5,
+        state_names=_STATE_NAMES,
         **parts,
     )
 

@@ -1,12 +1,14 @@
 """The demo: fit a shield, train PPO with it and without, and draw what happened."""
 
 import functools
+import itertools
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from matplotlib.figure import Figure
 from PIL import Image
 
 from safe_shield.agents import evaluate, train
@@ -16,12 +18,13 @@ from safe_shield.cli.lookup import REAL_QUADCOPTER
 from safe_shield.envs import quadcopter_system
 from safe_shield.evaluation.exploration import motor_explorer
 from safe_shield.fit import fit_shield
-from safe_shield.plots import plot_safe_region, plot_training
+from safe_shield.plots import plot_episodes, plot_safe_region, plot_training
 from safe_shield.policies.folder import AGENT
 from safe_shield.shield import Shield
 from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 _FRAME_STRIDE = 3
+_SHOWN = 12  # Episodes.
 
 
 def run_demo(
@@ -31,7 +34,7 @@ def run_demo(
     require_unused(out)  # Before the fit, which takes a while.
     system, make_env = quadcopter_system(), functools.partial(gym.make, REAL_QUADCOPTER)
     shield = fit_shield(system, seed=seed, progress=show, **settings)
-    look_ahead = shield.twin is not None  # The paper's preset has none.
+    mode = shield.report.mode if shield.report else {}
     results, curves = {}, {}
     for name, each in {"shielded": shield, "unshielded": None}.items():
         run = train(
@@ -40,14 +43,12 @@ def run_demo(
             each,
             steps=steps,
             seed=seed,
-            look_ahead=look_ahead,
             folder=out if each else None,
-            options={"system": "quadcopter", "seed": seed, "steps": steps, "look_ahead": look_ahead},
+            options={"system": "quadcopter", "seed": seed, "steps": steps} | mode,
             progress=functools.partial(_show_steps, show, f"Training PPO, {name}", steps),
+            **mode,
         )
-        scores = evaluate(
-            run.model, make_env, system, each, episodes=30, seed=seed, look_ahead=look_ahead
-        )
+        scores = evaluate(run.model, make_env, system, each, episodes=30, seed=seed, **mode)
         results[name] = {
             "steps": run.record.steps,
             "training_episodes": len(run.record.episodes),
@@ -57,11 +58,12 @@ def run_demo(
         }
         curves[name] = run.record.episodes
     show("Drawing", 0.0)
+    _plot_exploring(shield, mode, seed).savefig(out / "episodes.png", dpi=130)
     plot_safe_region(shield).savefig(out / "safe_region.png", dpi=110)
     plot_training(curves).savefig(out / "training.png", dpi=110)
-    record_handover(shield, out / "handover.gif", seed)
+    record_handover(shield, mode, out / "handover.gif", seed)
     show("Drawing", 1.0)
-    names = (SHIELD, AGENT, "safe_region.png", "training.png", "handover.gif")
+    names = (SHIELD, AGENT, "episodes.png", "safe_region.png", "training.png", "handover.gif")
     report = shield.report and shield.report.as_dict()
     return {**results, "report": report, "files": [str(out / name) for name in names]}
 
@@ -70,7 +72,15 @@ def _show_steps(show: Callable[[str, float], None], stage: str, total: int, done
     show(stage, done / total)
 
 
-def record_handover(shield: Shield, path: Path, seed: int) -> None:
+def _plot_exploring(shield: Shield, mode: dict[str, Any], seed: int) -> Figure:
+    """Draw a random explorer's paths. A trained agent would hardly move the shield to step in."""
+    env = SafetySupervisorWrapper(gym.make(REAL_QUADCOPTER), shield, adapt=False, **mode)
+    rng = np.random.default_rng(seed)
+    actions = (each for _ in itertools.count() for each in motor_explorer(env.action_space, rng, 25))
+    return plot_episodes(env, lambda _: next(actions), ("roll", "roll rate"), episodes=_SHOWN, seed=seed)
+
+
+def record_handover(shield: Shield, mode: dict[str, Any], path: Path, seed: int) -> None:
     """Film a random explorer on the perturbed quadcopter until the backup has taken over."""
     plant, rng = gym.make(REAL_QUADCOPTER, render_mode="rgb_array"), np.random.default_rng(seed)
     frames: list[Any] = []
@@ -79,7 +89,9 @@ def record_handover(shield: Shield, path: Path, seed: int) -> None:
         if step % _FRAME_STRIDE == 0:
             frames.append(plant.render())
 
-    env = SafetySupervisorWrapper(plant, shield, adapt=False, on_backup_step=lambda s: film(s.step))
+    env = SafetySupervisorWrapper(
+        plant, shield, adapt=False, on_backup_step=lambda s: film(s.step), **mode
+    )
     for attempt in range(50):  # The first one with long enough a flight to watch.
         frames.clear()
         env.reset(seed=seed + attempt)

@@ -37,6 +37,7 @@ def check_plant(system: System, horizon: int) -> tuple[System, list[str]]:
     system, notes = with_access(system, horizon)
     with open_session(system, system.make_env, 0) as session:
         stepped, starts = stepped_simulator(session.system, session.env), session.reset_states(TRIES)
+        system.entry_names(starts.shape[1])
         _check_functions(session.system, stepped.plant, starts[0])
         _check_memory(session.system, starts)
         if all(system.has_failed(state, False) for state in starts):

@@ -24,6 +24,8 @@ QUICK_FIT: dict[str, Any] = {
     "iterations": 30,
     "training_steps": 200,
     "candidates": 1,
+    "scout": False,
+    "try_modes": False,
 }
 QUICK_PAPER: dict[str, Any] = {"states": 300, "iterations": 60, "training_steps": 300, "cells": 12}
 

@@ -109,7 +109,8 @@ def test_a_run_remembers_that_it_was_corrected(command, learned, tmp_path):
 
 
 def test_the_demo_prints_figures_and_writes_its_files(command, tmp_path):
-    result = command("demo", "--steps", "2000", *SMALL, "--json")
+    result = command("demo", "--steps", "2000", *SMALL, "--set=try_modes=True", "--json")
+    assert result["report"]["mode"] == {"look_ahead": True}
     assert result["shielded"]["crashes"] < result["unshielded"]["crashes"] / 3
     assert all((tmp_path / name).stat().st_size for name in result["files"])
     assert Image.open(tmp_path / "runs/demo/handover.gif").n_frames > 10

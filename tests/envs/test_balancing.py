@@ -2,6 +2,7 @@ import functools
 
 import numpy as np
 import pytest
+from support import MAP_ONLY
 
 import safe_shield as ss
 from safe_shield.envs import balancing
@@ -19,7 +20,7 @@ from safe_shield.simulation.simulator import simulator_of
 def test_ready_systems_protect_a_weaker_plant(make_system, make_env):
     system = make_system()
     shield = ss.fit_shield(
-        system, seed=7, episodes=2500, landmarks=300, training_steps=1200, candidates=1
+        system, seed=7, episodes=2500, landmarks=300, training_steps=1200, candidates=1, **MAP_ONLY
     )
     bench = ExplorationBenchmark(system, functools.partial(make_env, 0.85), episodes=300, seed=77)
     score = bench.run(shield, adapt=True)

@@ -1,7 +1,7 @@
 import numpy as np
 import onnxruntime
 import pytest
-from support import FIXTURES, Rail, perturbed, rail_system
+from support import FIXTURES, MAP_ONLY, Rail, perturbed, rail_system
 
 import safe_shield as ss
 from safe_shield.envs.quadcopter import sample_states
@@ -56,7 +56,12 @@ def test_a_found_backup_goes_with_it(tmp_path):
 
 def test_a_custom_mapping_is_refused(tmp_path):
     shield = ss.fit_shield(
-        rail_system(), mapping=ss.CustomMapping(lambda x: x, 2.0), episodes=600, cells=20, n_jobs=1
+        rail_system(),
+        mapping=ss.CustomMapping(lambda x: x, 2.0),
+        episodes=600,
+        cells=20,
+        n_jobs=1,
+        **MAP_ONLY,
     )
     with pytest.raises(ValueError, match="CustomMapping"):
         shield.export(tmp_path / "shield.onnx")

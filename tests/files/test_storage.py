@@ -9,7 +9,7 @@ import pytest
 import safetensors.numpy
 from hypothesis import given
 from hypothesis import strategies as st
-from support import FIXTURES, HOVER
+from support import FIXTURES, HOVER, MAP_ONLY
 
 import safe_shield as ss
 from safe_shield.envs import cartpole_system, inverted_pendulum_system
@@ -150,7 +150,7 @@ def test_a_file_for_another_system_is_refused(system, path, tmp_path):
             ss.Shield.load(path, other)
     plain = ss.CustomMapping(lambda states: states[:, 2:], extent=1.0)
     cart = ss.fit_shield(
-        cartpole_system(), mapping=plain, episodes=200, cells=10, threshold=0.5, n_jobs=1
+        cartpole_system(), mapping=plain, episodes=200, cells=10, threshold=0.5, n_jobs=1, **MAP_ONLY
     )
     cart.save(tmp_path / "cart")
     with pytest.raises(ss.ShieldFileError, match="another system"):  # Both states have four numbers.

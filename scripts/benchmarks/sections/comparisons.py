@@ -150,7 +150,7 @@ def _ablate(suite: Suite, name: str, seed: int, benches: list[ExplorationBenchma
     near, far, moved = benches
     with warnings.catch_warnings(action="ignore", category=ss.ShieldWarning):  # The row shows it.
         # Half the size and one mapping, since there are many to fit.
-        size = QUICK_FIT if suite.quick else {"episodes": 13_500, "candidates": 1}
+        size = QUICK_FIT if suite.quick else {"episodes": 13_500, "candidates": 1, "try_modes": False}
         shield = ss.fit_shield(SYSTEM, seed=seed, n_jobs=1, progress=False, **size | ABLATIONS[name])
         return {
             "Frozen": frozen(near, shield),

@@ -1,0 +1,100 @@
+"""A fit tries each mode in closed loop, and its verdict is about the one that it advises."""
+
+import dataclasses
+
+import gymnasium as gym
+import pytest
+from support import PUSH, TINY, Rail, listening, rail_system, run_episode
+
+import safe_shield as ss
+from safe_shield.core.modes import ModeRecord
+
+TRYING = TINY | {"try_modes": True}
+
+
+class Leaning(Rail):
+    """It pays for being near the right wall."""
+
+    def step(self, action):
+        observation, _, *rest = super().step(action)
+        return observation, max(float(self.cart[0]), 0.0), *rest
+
+
+LEANING = rail_system(make_env=lambda: gym.wrappers.TimeLimit(Leaning(), 60))
+
+
+@pytest.fixture(scope="module")
+def pushed():
+    """Fitted around an agent that earns well only while something keeps it off the wall."""
+    return ss.fit_shield(LEANING, agent=lambda _: 0.3 * PUSH, **TRYING)
+
+
+def test_a_task_along_a_limit_gets_correction_and_the_wrapper_bears_that_out(pushed):
+    report, earned = pushed.report, {}
+    assert report.verdict.startswith("Fit to use with correct=True") and report.mode == {"correct": True}
+    for name, keywords in {"correct": report.mode, "look_ahead": {"look_ahead": True}}.items():
+        with listening():
+            env = ss.SafetySupervisorWrapper(LEANING.make_env(), pushed.copy(), **keywords)
+            episodes = [run_episode(env, 0.3 * PUSH, seed=seed) for seed in range(4)]
+        earned[name] = sum(step[1] for step in episodes[-1])
+        assert env.crash_count == report.modes[name].crashes == 0
+    assert earned["correct"] > 2 * earned["look_ahead"]
+    assert report.modes["correct"].kept > 2 * report.modes["look_ahead"].kept
+    assert report.modes["correct"].simulated_steps > 1 > report.modes["map"].simulated_steps
+
+
+def test_a_margin_costs_the_look_ahead_some_of_that_task(pushed):
+    record = pushed.report.modes["look_ahead"]
+    assert record.kept_with_margin < record.kept
+
+
+def test_the_trials_teach_the_shield_nothing_and_come_back_from_its_file(pushed, tmp_path):
+    assert pushed.twin.estimate is None and not len(pushed.feedback)
+    pushed.save(tmp_path / "file")
+    assert ss.Shield.load(tmp_path / "file", LEANING).report == pushed.report
+
+
+def test_a_system_whose_state_cannot_be_set_has_only_the_map():
+    with listening():
+        report = ss.fit_shield(rail_system(set_state=None), **TRYING | {"episodes": 300}).report
+    assert (list(report.modes), report.mode) == (["map"], {})
+    assert "with the map alone" in report.verdict and report.modes["map"].kept is None
+
+
+def record(kept=1.0, **changes):
+    return dataclasses.replace(ModeRecord(60, 0, 0, 30, 0, kept, 10.0), **changes)
+
+
+def with_modes(shield, look_ahead, correct, by_map):
+    modes = {"look_ahead": look_ahead, "correct": correct, "map": by_map}
+    return dataclasses.replace(shield.report, modes=modes)
+
+
+@pytest.mark.parametrize(
+    ("records", "advised", "fit"),
+    [
+        ((record(0.97), record(), record()), "look_ahead", True),
+        ((record(None), record(None), record(None)), "look_ahead", True),
+        ((record(0.85), record(), record(0.1)), "correct", True),
+        ((record(kept_with_margin=0.1), record(), record(0.1)), "correct", True),
+        ((record(0.9), record(crashes=5), record(0.1)), "look_ahead", True),
+        ((record(problem="no twin"), record(problem="no twin"), record(0.9)), "map", True),
+        ((record(0.6, task_failures=30), record(0.4), record(0.1)), "look_ahead", True),
+        ((record(0.2), record(0.5), record(crashes=9)), "correct", False),
+        ((record(crashes=9), record(crashes=3), record(crashes=20)), "correct", False),
+        ((record(stopped_at_start=30), record(crashes=3), record(crashes=3)), "look_ahead", False),
+    ],
+)
+def test_the_advice_is_the_first_fit_mode_that_keeps_about_the_most(rail, records, advised, fit):
+    report = with_modes(rail, *records)
+    assert (report.advised, report.fit_to_use) == (advised, fit)
+    assert report.verdict.startswith("Fit to use with" if fit else "Not fit to use, even with")
+
+
+def test_a_mode_that_was_found_unfit_says_so_once(rail):
+    rail.report = with_modes(rail, record(), record(), record(0.1))
+    with listening() as said:
+        for keywords in ({}, {}, rail.report.mode):
+            run_episode(ss.SafetySupervisorWrapper(Rail(), rail, **keywords), PUSH)
+    (warning,) = [text for text in said if "not fit to use" in text]
+    assert "the map alone" in warning and "only 10%" in warning and "Use look_ahead=True" in warning
