@@ -138,7 +138,9 @@ def choose(test: Test, actions: Actions, action: Any, previous: Any = None) -> C
             return closer if closer.verdict.permitted else choice
         failed.append(choice)
     last = Choice(actions.action(nearest), backups_command, verdict, True, backups)
-    return _safest(test, [last, *failed], verdict)
+    # The agent's own can be the one way out too: the last step's rollouts may have held that very one.
+    own = [Choice(action, command, verdict)] if known else []
+    return _safest(test, [last, *own, *failed], verdict)
 
 
 def _safest(test: Test, choices: list[Choice], refusal: Verdict) -> Choice:

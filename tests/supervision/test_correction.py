@@ -1,5 +1,6 @@
 import dataclasses
 import pickle
+from types import SimpleNamespace
 
 import cloudpickle
 import gymnasium as gym
@@ -13,7 +14,9 @@ import safe_shield as ss
 from safe_shield.agents import evaluate, train
 from safe_shield.envs.balancing import cartpole_system, make_cartpole
 from safe_shield.supervision.candidates import Actions
+from safe_shield.supervision.correction import choose
 from safe_shield.supervision.drift import Drift
+from safe_shield.supervision.look_ahead import Verdict
 
 FULL = np.ones(1, np.float32)
 
@@ -110,6 +113,25 @@ def test_a_plant_of_discrete_actions_is_kept_up_from_its_first_step():
     )
     lengths = [len(episode(gym.wrappers.TimeLimit(env, 100), push, seed=push)) for push in (0, 1)]
     assert lengths == [100, 100] and env.crash_count == 0
+
+
+def test_the_agents_own_action_is_applied_where_it_is_the_one_way_out():
+    """A backup can lose a state that one more step of the agent's would leave."""
+    twin = SimpleNamespace(knows=lambda *_: True, backup_action=lambda _: 1, command=lambda x, _: [x])
+    flights = SimpleNamespace(predictor=twin, until=np.inf, predict=lambda x, _: (0, [x]))
+    test = SimpleNamespace(
+        rules=SimpleNamespace(watch=None),
+        state=np.zeros(2),
+        twins=[flights],
+        pasts=[[]],
+        rollouts=2,
+        heed=lambda _: None,
+        rules_out=lambda _: False,
+        verdict=lambda _: Verdict(False),
+        passes=lambda command, _: 2 * (command[0] == 0),
+    )
+    choice = choose(test, Actions(gym.spaces.Discrete(2), np.ravel), 0)
+    assert (choice.action, choice.verdict.permitted, choice.corrected) == (0, True, False)
 
 
 @given(st.integers(0, 2**31), st.integers(1, 5))
