@@ -63,6 +63,7 @@ nav:
   - Method:
       - method/fitting.md
       - method/backups.md
+      - method/scout.md
       - method/twin.md
       - method/correction.md
       - method/paper.md

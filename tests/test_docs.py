@@ -94,8 +94,7 @@ def test_the_page_on_a_trained_agent_runs_and_gives_verdicts(tmp_path):
 
 
 def test_the_page_on_constraints_runs_and_pays_no_cost(tmp_path):
-    (tmp_path / "page.py").write_text(code_of("docs/constraints.md"), encoding="utf-8")
-    printed = python(tmp_path, "-W", "ignore:the shield", "page.py")  # The page tells of that warning.
+    printed = run_page("docs/constraints.md", tmp_path)
     assert len(re.findall(r"^0\.0 cost, [1-9]\d* corrections$", printed, re.MULTILINE)) == 2
     assert "can be trusted" in printed and re.search(r"^0\.0 against [1-9]", printed, re.MULTILINE)
 
