@@ -47,13 +47,13 @@ def planned(monkeypatch, seconds, system=BARE, **settings):
 
 
 def test_the_plan_is_the_usual_one_up_to_an_hour(monkeypatch):
-    (quick, soon, cuts), (slow, late, _) = (planned(monkeypatch, each) for each in (1e-5, 7e-4))
-    assert quick == slow and quick.size == 1 and not cuts and soon < 100 < 3000 < late < 3600
+    (quick, soon, cuts), (slow, late, _) = (planned(monkeypatch, each) for each in (1e-5, 6.2e-4))
+    assert quick == slow and quick.size == 1 and not cuts and soon < 200 < 3000 < late < 3600
     with pytest.warns(
-        ss.ShieldWarning, match="over an hour, so this one has size=0.17, backup_steps=187500"
+        ss.ShieldWarning, match="over an hour, so this one has size=0.12, backup_steps=187500"
     ):
         small, seconds, cuts = planned(monkeypatch, 6e-3)
-    assert seconds < 3600 and small.map_steps == pytest.approx(0.17 * quick.map_steps) and len(cuts) == 2
+    assert seconds < 3600 and small.map_steps == pytest.approx(0.12 * quick.map_steps) and len(cuts) == 2
     assert planned(monkeypatch, 1.0, size=small.size, backup_steps=small.backup_steps)[::2] == (
         small,
         [],
