@@ -12,7 +12,7 @@ import safe_shield as ss
 from benchmarks.subjects import random_plants
 from benchmarks.subjects.constrained import TASKS
 from safe_shield.twin.memory import CAPACITY, Stretch, Window, thinned
-from safe_shield.twin.model import LEAD
+from safe_shield.twin.model import LEAD, Actuators, correct
 from safe_shield.twin.trust import Trust
 from safe_shield.twin.twin import Twin
 
@@ -68,7 +68,12 @@ def test_a_change_is_announced_once(unrevised, plant, adapt):
     with listening() as said:
         explore(shielded_rail(unrevised, Rough(0.55, **plant), adapt=adapt, look_ahead=True), 30, 1)
     assert alarms(said) == 1 and unrevised.twin.trusted
-    assert unrevised.twin.estimate.model.gain == pytest.approx([0.55 if adapt else 1], abs=0.1)
+    # Part of the motor's strength may lie in the residual, so see what a push from rest does.
+    model, command = unrevised.twin.estimate.model, 0.5
+    (output,) = Actuators(model).follow(np.array([[command]]))
+    reached = np.array([0.01, 0.1]) * output
+    correct(model.residual, np.zeros(2), output, reached)
+    assert reached[1] / (0.1 * command) == pytest.approx(0.55 if adapt else 1, abs=0.1)
 
 
 def test_a_change_too_small_for_one_step_to_show_is_announced_too(unrevised):
