@@ -29,7 +29,8 @@ class ModeRecord:
     """Held-out episodes under the wrapper, on the simulator and its variants, with a twin from scratch.
 
     Attributes:
-        episodes: In all. Those that are not the task's have random actions.
+        episodes: In all. Those that are not the task's have random actions. One whose rollouts cost
+            too much ends early, and is compared with as many unshielded steps.
         crashes: Episodes in which the system failed or a recovery timed out.
         stopped_at_start: Those in which the agent got no step.
         task_episodes: Those of the agent, or else of the scout. There are none if the task is unknown.

@@ -27,6 +27,7 @@ if TYPE_CHECKING:
 _EXPLORING = 100  # Steps of an episode of random actions.
 _MOST_UNTRUSTED = 10  # Such episodes for which the task waits, so that the twin can learn the plant.
 _FEWEST = 2  # Of the task's episodes on each plant, whatever they cost.
+_LEAST_WORK = 20_000  # Simulated steps that an episode may take, however small the fit.
 _INEXACT_HOLD = 3.0  # An action's own step, and the two of margin that a young, inexact twin takes.
 
 
@@ -37,10 +38,17 @@ class _Work(NamedTuple):
     seeds: list[int]
     steps: int
 
+    @property
+    def each(self) -> int:
+        """The most simulated steps of one episode. Correcting a long gait would take the whole fit."""
+        return max(self.steps // _FEWEST, _LEAST_WORK)
+
     def run(self, env: gym.Env, session: Session, policy: Policy | None, seed: int) -> Episode:
         # A scout stands for an agent that is still learning, which strays from its best way.
         acting = policy.learning(np.random.default_rng(seed)) if isinstance(policy, Scout) else policy
-        return run_episode(env, session.system, acting, seed, max(self.steps // 8, _EXPLORING))
+        return run_episode(
+            env, session.system, acting, seed, max(self.steps // 8, _EXPLORING), self.each
+        )
 
 
 class _Trial(NamedTuple):
@@ -64,7 +72,7 @@ def _shielded(session: Session, shield: "Shield", mode: str, work: _Work) -> _Tr
 
     def explore() -> None:
         seed, policy = int(session.rng.integers(2**31)), functools.partial(_explorer, session.rng)
-        exploring.append(run_episode(env, session.system, policy, seed, _EXPLORING))
+        exploring.append(run_episode(env, session.system, policy, seed, _EXPLORING, work.each))
 
     while mode != "map" and twin and not twin.trusted and len(exploring) < _MOST_UNTRUSTED:
         explore()
@@ -108,14 +116,16 @@ def _job(session: Session, shield: "Shield", mode: str, work: _Work) -> _Trial:
 
 def _beside(ours: list[Sequence[Episode]], unshielded: list[_Trial]) -> list[Episode]:
     """Return the unshielded episodes that have the seeds of each plant's own."""
-    return [x for own, free in zip(ours, unshielded, strict=False) for x in free.task[: len(own)]]
+    plants = zip(ours, unshielded, strict=False)
+    return [x.as_far_as(y) for own, free in plants for x, y in zip(free.task, own, strict=False)]
 
 
 def _kept(ours: list[Sequence[Episode]], unshielded: list[_Trial]) -> float | None:
     if not any(ours):
         return None
-    randoms = [each for free in unshielded for each in free.exploring]
-    return kept_of(_beside(ours, unshielded), [each for own in ours for each in own], randoms)
+    episodes = [each for own in ours for each in own]
+    randoms = [x.as_far_as(each) for free in unshielded for x in free.exploring for each in episodes]
+    return kept_of(_beside(ours, unshielded), episodes, randoms)
 
 
 def _record(trials: list[_Trial], unshielded: list[_Trial]) -> ModeRecord:

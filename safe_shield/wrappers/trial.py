@@ -23,27 +23,50 @@ if TYPE_CHECKING:
 
 
 class Episode(NamedTuple):
-    """Its rewards, whether it failed, the steps that a failure or a stop took, and any stop's state."""
+    """Its rewards, whether it failed, the steps that a failure or a stop took, and any stop's state.
+
+    It is `abandoned` if its rollouts cost too much for it to be run to its end.
+    """
 
     rewards: np.ndarray
     failed: bool
     lost: int
     stop: tuple[float, ...]
+    abandoned: bool = False
+
+    def as_far_as(self, other: "Episode") -> "Episode":
+        """Return the part that compares with `other`: all, unless that was abandoned."""
+        if not other.abandoned:
+            return self
+        if (spare := len(other.rewards) - len(self.rewards)) < 0:
+            return Episode(self.rewards[:spare], False, 0, ())
+        return self._replace(lost=min(self.lost, spare))
 
 
 def run_episode(
-    env: Any, system: System, policy: Policy | None, seed: int, most: float = np.inf
+    env: Any,
+    system: System,
+    policy: Policy | None,
+    seed: int,
+    most: float = np.inf,
+    work: float = np.inf,
 ) -> Episode:
-    """Run up to `most` steps of an env that counts its crashes. No policy means uniform actions."""
+    """Run up to `most` steps of an env that counts its crashes. No policy means uniform actions.
+
+    Args:
+        work: The simulated steps after which a shield's episode is abandoned.
+    """
     limit, earlier, rewards = int(min(steps_allowed(env), most)), env.crash_count, []
     observation, _ = env.reset(seed=seed)
-    act = policy and policy(env)
+    act, allowed = policy and policy(env), getattr(env, "simulated_steps", 0) + work
     for other in uniform_actions(env.action_space, np.random.default_rng(seed), limit):
         state = system.read_state(find_layer(env, system.backup_layer))
         observation, reward, terminated, truncated, info = env.step(act(observation) if act else other)
         rewards.append(float(reward))
         if terminated or truncated:
             break
+        if getattr(env, "simulated_steps", 0) > allowed:
+            return Episode(np.array(rewards), env.crash_count > earlier, 0, (), abandoned=True)
     failed, stopped = (
         env.crash_count > earlier or info.get("recovery") == "timeout",
         info.get("intervened"),

@@ -3,11 +3,13 @@
 import dataclasses
 
 import gymnasium as gym
+import numpy as np
 import pytest
 from support import PUSH, TINY, Rail, listening, rail_system, run_episode
 
 import safe_shield as ss
 from safe_shield.core.modes import ModeRecord
+from safe_shield.wrappers import trial
 
 TRYING = TINY | {"try_modes": True}
 
@@ -41,6 +43,20 @@ def test_a_task_along_a_limit_gets_correction_and_the_wrapper_bears_that_out(pus
     assert earned["correct"] > 2 * earned["look_ahead"]
     assert report.modes["correct"].kept > 2 * report.modes["look_ahead"].kept
     assert report.modes["correct"].simulated_steps > 1 > report.modes["map"].simulated_steps
+
+
+def test_a_costly_episode_is_abandoned_and_compared_with_as_many_steps(pushed):
+    with listening():
+        env = ss.SafetySupervisorWrapper(LEANING.make_env(), pushed.copy(), correct=True)
+        whole, short = (
+            trial.run_episode(env, LEANING, lambda _: lambda _: PUSH, 0, work=work)
+            for work in (1e9, 200)
+        )
+    assert short.abandoned and not whole.abandoned and 0 < len(short.rewards) < len(whole.rewards) == 60
+    fall, ten = trial.Episode(np.ones(6), True, 54, ()), trial.Episode(np.ones(10), False, 0, (), True)
+    assert fall.as_far_as(whole) is fall and fall.as_far_as(ten)[1:3] == (True, 4)
+    late = trial.Episode(np.ones(30), True, 30, ()).as_far_as(ten)
+    assert (late.rewards.sum(), late.failed, late.lost) == (10, False, 0)
 
 
 def test_a_margin_costs_the_look_ahead_some_of_that_task(pushed):
