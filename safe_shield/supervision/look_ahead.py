@@ -71,14 +71,22 @@ def judge(
             return Verdict(True, True, expected)
         start, held = estimate.worsened(state, expected, commands, downhill)
         for at in _in_doubt(screen, system, late, twin.pushes):
-            push = twin.pushes[at]
-            outcome, path = twin.rescue(start + push, held, watching(screen, system, twin))
+            begin = start + twin.pushes[at]
+            outcome, path = twin.rescue(begin, held, watching(screen, system, twin))
             if outcome != RECOVERED:
                 twin.pushes.insert(0, twin.pushes.pop(at))  # The next action is likely to fail it too.
                 break
+        # Later is not always worse: a roll that is held can become a full flip, and recover.
+        if (
+            outcome == RECOVERED
+            and estimate.hold > 1
+            and not (screen and screen.clears(system, expected))
+        ):
+            begin, held = state, commands
+            outcome, path = twin.rescue(begin, held, watching(screen, system, twin))
         rescue = path[min(len(held) - estimate.model.lead, len(path) - 1) :]
         if outcome != TIMEOUT or len(rescue) > system.recovery_limit:
-            return Verdict(outcome == RECOVERED, True, expected, rescue, (start + push, held))
+            return Verdict(outcome == RECOVERED, True, expected, rescue, (begin, held))
     except OutOfTime:
         pass
     is_open = rules.score(state) > max(rules.levels.threshold, reserve)
