@@ -20,6 +20,8 @@ from support import (
 
 import safe_shield as ss
 from safe_shield.evaluation.exploration import ExplorationBenchmark, motor_explorer
+from safe_shield.simulation.recovery import CRASHED, RECOVERED
+from safe_shield.supervision.look_ahead import judge
 from safe_shield.twin.estimate import along_motion
 from safe_shield.twin.margin import Recovery, retested
 from safe_shield.twin.memory import Window
@@ -52,6 +54,22 @@ def test_a_vetoed_action_is_the_first_that_would_be_lost_and_is_never_applied(sy
     bench = ExplorationBenchmark(system, perturbed, lambda *_: np.tile(ROLL, (250, 1)), episodes=1)
     assert len(steps) == bench.unshielded.lost_at[0] and steps[-1][4]["recovery"] == "recovered"
     np.testing.assert_array_equal(steps[-1][0], steps[-2][0])
+
+
+def test_a_roll_is_vetoed_if_only_holding_it_into_a_full_flip_would_recover(learned):
+    rng, flips = np.random.default_rng(0), 0
+    with ss.Supervisor(learned, adapt=False, look_ahead=True)._lookout.predictor.flights(500) as twin:
+        twin = twin._replace(estimate=dataclasses.replace(twin.estimate, hold=3.0))
+        commands = np.tile(2 * ROLL.astype(float), (twin.estimate.model.lead + 3, 1))
+        for _ in range(500):
+            state = HOVER.copy()
+            state[[2, 3, 8, 9]] = rng.uniform([2.7, -0.1, 1.7, 7], [3, 0.1, 2, 8])
+            now, late = (twin.rescue(state, each)[0] for each in (commands[2:], commands))
+            verdict = judge(learned.rules, twin, None, state, commands[2:], 0.0, along_motion)
+            known = twin.predictor.knows(learned.rules.watch, verdict.expected)
+            flips += known and now == CRASHED and late == RECOVERED
+            assert not (verdict.permitted and now == CRASHED)
+    assert flips > 50
 
 
 def test_the_screen_settles_the_clear_cases(learned, monkeypatch):
