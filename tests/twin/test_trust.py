@@ -241,7 +241,8 @@ def test_trust_comes_back_once_a_sensor_is_mended(unrevised):
     with listening():
         explore(shielded_rail(unrevised, Rough(noise=0.15)), 60)
         assert unrevised.twin.trust is Trust.INACCURATE
-        explore(shielded_rail(unrevised), 100, 1)
+        # An episode gives 3 windows, and it can take 375 until a fit has no noisy one left.
+        explore(shielded_rail(unrevised), 150, 1)
     assert unrevised.twin.trusted and unrevised.twin.estimate.relative_error < 0.01
 
 
