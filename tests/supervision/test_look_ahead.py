@@ -58,7 +58,8 @@ def test_a_vetoed_action_is_the_first_that_would_be_lost_and_is_never_applied(sy
 
 def test_a_roll_is_vetoed_if_only_holding_it_into_a_full_flip_would_recover(learned):
     rng, flips = np.random.default_rng(0), 0
-    with ss.Supervisor(learned, adapt=False, look_ahead=True)._lookout.predictor.flights(500) as twin:
+    learned.twin.prepare()
+    with learned.twin.predictor.flights(500) as twin:
         twin = twin._replace(estimate=dataclasses.replace(twin.estimate, hold=3.0))
         commands = np.tile(2 * ROLL.astype(float), (twin.estimate.model.lead + 3, 1))
         for _ in range(500):
