@@ -23,6 +23,7 @@ from safe_shield.twin.trust import Trust
 
 _PER_ENTRY = ("error", "scale")
 _IN_PAIRS = ("tolerance", "familiar")
+_OFFSETS = ("pushes", "clearances")
 _SCALARS = ("epoch", "roughness", "hold", "rollout_steps")
 _LEAD_UPS = ("lessons.failures", "lessons.successes")
 _VISITED = ("openings", "sequels")
@@ -35,7 +36,7 @@ def _describe_estimate(prefix: str, estimate: Estimate | None, arrays: Arrays) -
     model = estimate.model
     arrays |= {
         f"{prefix}.{name}": getattr(estimate, name)
-        for name in (*_PER_ENTRY, *_IN_PAIRS, "rest", "pushes")
+        for name in (*_PER_ENTRY, *_IN_PAIRS, *_OFFSETS, "rest", "followed")
     }
     arrays |= {f"{prefix}.gain": model.gain, f"{prefix}.residual": model.residual}
     arrays |= {f"{prefix}.usual_starts": estimate.starts, f"{prefix}.response": model.response}
@@ -62,6 +63,8 @@ def read_estimate(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> 
     fields: dict[str, Any] = {name: saved[name] for name in _SCALARS}
     fields |= {name: shaped(arrays, f"{prefix}.{name}", size) for name in _PER_ENTRY}
     fields |= {name: shaped(arrays, f"{prefix}.{name}", 2, size) for name in _IN_PAIRS}
+    for name in _OFFSETS:
+        fields[name] = shaped(arrays, f"{prefix}.{name}", len(arrays[f"{prefix}.{name}"]), size)
     physics = {name: float(share) for name, share in saved["physics"].items()}
     return Estimate(
         Model(saved["parameters"], gain, saved["lag"], saved["delay"], residual, response, physics),
@@ -69,7 +72,7 @@ def read_estimate(prefix: str, saved: dict[str, Any] | None, arrays: Arrays) -> 
         rest=arrays[f"{prefix}.rest"],
         starts=shaped(arrays, starts, max(len(arrays[starts]), 1), size),
         noise=saved["noise"],
-        pushes=shaped(arrays, f"{prefix}.pushes", len(arrays[f"{prefix}.pushes"]), size),
+        followed=shaped(arrays, f"{prefix}.followed", 2, commands),
         **fields,
     )
 

@@ -15,7 +15,7 @@ from safe_shield.files.container import Arrays, pack_paths, shaped, unpack_paths
 from safe_shield.map.thresholds import strictest_threshold
 from safe_shield.twin.assessment import GROSS_CHANGE, LEAST_CHANGE, pushes_of
 from safe_shield.twin.experience import Counts
-from safe_shield.twin.model import LEAD
+from safe_shield.twin.model import LEAD, unlimited
 from safe_shield.twin.trust import Trust
 
 MISFITS = (KeyError, IndexError, TypeError, ValueError)
@@ -93,6 +93,8 @@ def _upgrade_twin(description: Description, arrays: Arrays) -> None:
         errors, scale = np.diag(arrays[f"{prefix}.error"]), arrays[f"{prefix}.scale"]
         if f"{prefix}.pushes" not in arrays:
             arrays[f"{prefix}.pushes"] = pushes_of(errors * np.sqrt(len(scale)), scale)
+        arrays.setdefault(f"{prefix}.clearances", errors[:0])
+        arrays.setdefault(f"{prefix}.followed", unlimited(len(arrays[f"{prefix}.rest"])))
         estimate.setdefault("physics", {})
         estimate.setdefault("noise", 0.0)
         if "rollout_steps" not in estimate:  # Before version 7 a file held one machine's timings.

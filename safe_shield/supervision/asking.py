@@ -47,6 +47,7 @@ class Asking:
     def __init__(self) -> None:
         self._asked, self._strain, self._rollouts = 0, 0, list[Rollout]()
         self._drift, self.steps = Drift(), 0
+        self._was_safe = False  # Whether some action recovered at the last step.
         self._previous: tuple[Any, Any] | None = None  # The last action, after its space.
 
     def judge(
@@ -78,11 +79,15 @@ class Asking:
             test = Test(rules, twins, pasts, screen, asked.state, heed)
             choice = choose(test, actions, action, previous)
         self.steps += sum(sum(twin.spent) for twin in twins)
-        self._previous = actions.space, kept(choice.action)
+        lost = not choice.verdict.permitted
+        if lost and self._was_safe:
+            # One reading may be wrong. The choice is the backup's action, as a hand-over's would be.
+            choice = choice._replace(verdict=Verdict(True, True), strained=True)
+        self._previous, self._was_safe = (actions.space, kept(choice.action)), not lost
         self._drift.expect(asked.state, choice.verdict.expected if choice.verdict.permitted else None)
         self._strain = self._strain + 1 if choice.strained else 0
         if self._strain > _LONGEST_STRAIN * rules.system.recovery_limit + 1:
-            self._strain = 0
+            self._strain, self._was_safe = 0, False
             return choice._replace(verdict=Verdict(False))
         return choice
 
@@ -108,4 +113,4 @@ class Asking:
 
     def reset(self) -> None:
         """Begin an episode."""
-        self._strain, self._previous, self._drift = 0, None, Drift()
+        self._strain, self._previous, self._drift, self._was_safe = 0, None, Drift(), False

@@ -15,7 +15,7 @@ from safe_shield.simulation.recovery import CRASHED, RECOVERED
 from safe_shield.supervision.candidates import Actions
 from safe_shield.supervision.look_ahead import Verdict, judge, watching
 from safe_shield.twin.dynamics import OutOfTime
-from safe_shield.twin.predictor import Flights
+from safe_shield.twin.predictor import GRAZED, Flights
 
 _CLOSER = 0.25  # The share of a correction that one more try takes back.
 
@@ -79,10 +79,10 @@ class Test:
         twin, start, commands = self._failed
         commands[twin.estimate.model.lead :] = command
         with contextlib.suppress(OutOfTime):
-            return (
-                twin.rescue(start, commands, watching(self.screen, self.rules.system, twin))[0]
-                == CRASHED
+            outcome, _ = twin.wary_rescue(
+                start, commands, watching(self.screen, self.rules.system, twin)
             )
+            return outcome in (CRASHED, GRAZED)
         return False
 
     def passes(self, command: np.ndarray, to_beat: int) -> int:
@@ -94,7 +94,9 @@ class Test:
         for twin, past in zip(self.twins, self.pasts, strict=True):
             commands = np.array([*past, command])
             for push in twin.pushes if count else [0.0, *twin.pushes]:
-                count += twin.rescue(self.state + push, commands)[0] == RECOVERED
+                count += (twin.wary_rescue if count else twin.rescue)(self.state + push, commands)[
+                    0
+                ] == RECOVERED
                 left -= 1
                 if not count or count + left <= to_beat:
                     return count

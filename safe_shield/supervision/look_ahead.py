@@ -10,7 +10,7 @@ from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
 from safe_shield.system import System
 from safe_shield.twin.dynamics import OutOfTime
 from safe_shield.twin.estimate import Downhill
-from safe_shield.twin.predictor import Flights
+from safe_shield.twin.predictor import GRAZED, Flights
 
 # A corrected agent tries lost actions by the thousand, and finds any blind spot of the screen's. So each
 # of its actions gets a rollout, which the screen cannot end within so many of the backup's steps.
@@ -72,10 +72,12 @@ def judge(
         start, held = estimate.worsened(state, expected, commands, downhill)
         for at in _in_doubt(screen, system, late, twin.pushes):
             begin = start + twin.pushes[at]
-            outcome, path = twin.rescue(begin, held, watching(screen, system, twin))
+            outcome, path = twin.wary_rescue(begin, held, watching(screen, system, twin))
             if outcome != RECOVERED:
                 twin.pushes.insert(0, twin.pushes.pop(at))  # The next action is likely to fail it too.
                 break
+        if outcome == GRAZED:  # Its states are no failures for the screen to learn.
+            return Verdict(False, True, expected, None, (begin, held))
         # Later is not always worse: a roll that is held can become a full flip, and recover.
         if (
             outcome == RECOVERED

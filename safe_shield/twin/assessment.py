@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from safe_shield.simulation.recovery import RECOVERED
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.identification import mended, retune
 from safe_shield.twin.memory import WINDOW, Window, motion, single_steps, violence
 from safe_shield.twin.model import EXACT, UNLIMITED, Model, difference, relative, spread
+from safe_shield.twin.reserves import clearances_of, followed, saves
 from safe_shield.twin.simulators import Simulators
 from safe_shield.twin.trust import Trust
 
@@ -33,6 +33,7 @@ def assess(
     error = spread(errors[held_out] if held_out.any() else errors)
     seen = np.concatenate([each.states for each in windows])
     room = np.where(simulators.idle, UNLIMITED, scale)
+    pushes = pushes_of(errors[:, -1] if np.isfinite(errors[:, -1]).any() else errors, scale)
     estimate = Estimate(
         model,
         Trust.LEARNING,
@@ -50,14 +51,16 @@ def assess(
             spread(simulators.noise(model, [each for each in windows if each.held_out] or windows)),
             scale,
         ),
-        pushes_of(errors[:, -1] if np.isfinite(errors[:, -1]).any() else errors, scale),
+        pushes,
+        clearances_of(simulators, pushes) if relative(errors, scale) >= EXACT else pushes[:0],
+        followed(simulators, model, windows, starts[-8:]),
     )
     if estimate.relative_error > MOST_ERROR:
         trust = Trust.INACCURATE if len(windows) >= SETTLED_WINDOWS else Trust.LEARNING
     elif len(windows) < FEWEST_WINDOWS or not is_lively(windows, error, scale):
         trust = Trust.LEARNING
     else:
-        trust = Trust.TRUSTED if _saves(simulators, model, starts[-8:]) else Trust.UNRECOVERABLE
+        trust = Trust.TRUSTED if saves(simulators, model, starts[-8:]) else Trust.UNRECOVERABLE
     return dataclasses.replace(estimate, trust=trust)
 
 
@@ -116,12 +119,6 @@ def rollout_steps(simulators: Simulators, model: Model) -> float:
         for states, commands, _ in simulators.probes[:5]
     ]
     return max(float(np.median([len(path) - 1 for path in paths])), 1.0)
-
-
-def _saves(simulators: Simulators, model: Model, starts: np.ndarray) -> bool:
-    simulator, rest = simulators.open(model), np.tile(simulators.rest, (model.lead, 1))
-    outcomes = [simulator.dynamics.fly(model, start, rest, model.lead, True)[0] for start in starts]
-    return outcomes.count(RECOVERED) >= len(starts) / 2
 
 
 def _errors(simulators: Simulators, model: Model, windows: list[Window]) -> np.ndarray:

@@ -41,6 +41,8 @@ class Estimate:
         rollout_steps: Those of a typical recovery on the twin.
         noise: The `relative_error` that the simulator's own random draws account for.
         pushes: (k, state size) the twin's errors at their bad end, along the axes in which it errs most.
+        clearances: (k, state size) offsets toward failure, by which a corrected rescue must miss it.
+        followed: (2, commands) the lowest and highest commands that such a rescue may count on.
     """
 
     model: Model
@@ -57,6 +59,8 @@ class Estimate:
     rollout_steps: float
     noise: float
     pushes: np.ndarray
+    clearances: np.ndarray
+    followed: np.ndarray
 
     @property
     def trusted(self) -> bool:
@@ -85,6 +89,11 @@ class Estimate:
         """
         pushes = [side * push for push in self.pushes for side in (1, -1)]
         return replace(self, hold=max(self.hold, 2.0)), pushes
+
+    @cached_property
+    def wary_model(self) -> Model:
+        """The model with actuators that go no further than they are counted on to."""
+        return self.model.within(self.followed)
 
     @cached_property
     def limits(self) -> np.ndarray:

@@ -4,7 +4,7 @@ A command is one action of the backup's layer, as a flat float64 vector; a discr
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,6 +48,15 @@ class Model:
     def has_simulator_of(self, other: "Model") -> bool:
         """Tell whether both correct the same env."""
         return (self.parameters, self.physics) == (other.parameters, other.physics)
+
+    def within(self, limits: np.ndarray) -> "Model":
+        """Return the model whose actuators follow no command beyond these (2, commands) either."""
+        if (np.abs(limits) >= UNLIMITED).all():
+            return self
+        response = np.vstack([limits, np.ones_like(limits)])
+        if len(own := self.response):
+            response = np.vstack([np.maximum(own[0], limits[0]), np.minimum(own[1], limits[1]), own[2:]])
+        return replace(self, response=response)
 
     @cached_property
     def actuators(self) -> np.ndarray:
@@ -144,6 +153,11 @@ def correct(residual: np.ndarray, state: np.ndarray, command: np.ndarray, reache
                 value = inputs[int(residual[row, 0])] * abs(inputs[int(residual[row, 1])])
             for i in range(len(reached)):
                 reached[i] += value * residual[row, 2 + i]
+
+
+def unlimited(commands: int) -> np.ndarray:
+    """Return the (2, commands) limits that are none."""
+    return np.outer([-UNLIMITED, UNLIMITED], np.ones(commands))
 
 
 def difference(a: np.ndarray, b: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ import numpy as np
 
 from safe_shield.errors import is_finite
 from safe_shield.simulation.noise import NoiseGuard
-from safe_shield.simulation.recovery import Attempt
+from safe_shield.simulation.recovery import CRASHED, RECOVERED, Attempt
 from safe_shield.system import System
 from safe_shield.twin.commands import Translator
 from safe_shield.twin.dynamics import OpenSimulator, OutOfTime
@@ -21,6 +21,9 @@ from safe_shield.twin.model import Model
 # Seconds by which a stepped simulator stops early. Checking the global generators and the rest of a
 # decision take about so long.
 _WIND_UP = 3e-4
+GRAZED = -1  # The outcome of a rescue that recovers, but passes too near a failure.
+
+Enough = Callable[[np.ndarray], bool] | None
 
 
 class Predictor:
@@ -126,23 +129,36 @@ class Flights(NamedTuple):
 
     def predict(self, state: np.ndarray, commands: np.ndarray) -> tuple[int, np.ndarray]:
         """Apply the commands."""
-        return self._fly(state, commands, 0)
+        return self._fly(self.estimate.model, state, commands, 0)
 
     def rescue(
-        self,
-        state: np.ndarray,
-        commands: np.ndarray,
-        enough: Callable[[np.ndarray], bool] | None = None,
+        self, state: np.ndarray, commands: np.ndarray, enough: Enough = None
     ) -> tuple[int, np.ndarray]:
         """Apply the commands and then the backup, on a stepped simulator only until that is `enough`."""
         if not self.steps:
             raise OutOfTime
-        return self._fly(state, commands, self.steps, enough)
+        return self._fly(self.estimate.model, state, commands, self.steps, enough)
+
+    def wary_rescue(
+        self, state: np.ndarray, commands: np.ndarray, enough: Enough = None
+    ) -> tuple[int, np.ndarray]:
+        """Return as `rescue` does, but for a correction with the estimate's reserves held back."""
+        if not (self.guarded and self.steps):
+            return self.rescue(state, commands, enough)
+        estimate = self.estimate
+        outcome, path = self._fly(estimate.wary_model, state, commands, self.steps, enough)
+        if outcome == RECOVERED:
+            at_rest = np.tile(estimate.rest, (estimate.model.lead + 1, 1))
+            for offset in estimate.clearances:
+                nearest = (path @ offset).argmax()  # If that is its start, it only leads away.
+                if nearest and self.predict(path[nearest] + offset, at_rest)[0] == CRASHED:
+                    return GRAZED, path
+        return outcome, path
 
     def _fly(
-        self, state: np.ndarray, commands: np.ndarray, steps: int, enough: Any = None
+        self, model: Model, state: np.ndarray, commands: np.ndarray, steps: int, enough: Enough = None
     ) -> tuple[int, np.ndarray]:
-        model, simulator, until = self.estimate.model, self.predictor.simulator, self.until
+        simulator, until = self.predictor.simulator, self.until
         if until < math.inf:
             if (left := until - time.perf_counter()) <= 0:
                 raise OutOfTime

@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 
 from safe_shield.access import episode_limit, find_layer
 from safe_shield.background import yield_to_caller
 from safe_shield.simulation.explorer import draw_actions
-from safe_shield.simulation.recovery import Attempt
+from safe_shield.simulation.recovery import CRASHED, Attempt
 from safe_shield.system import System
 from safe_shield.twin.commands import Translator
 from safe_shield.twin.dynamics import OpenSimulator
@@ -17,6 +18,7 @@ from safe_shield.twin.model import EXACT, LEAD, UNLIMITED, Model, difference
 from safe_shield.twin.physics import undeclared
 
 _SELDOM = 0.05  # An entry that changes in a smaller share of the steps is context.
+_RUNS, _RUN = 24, 250  # Runs of random actions that show the ways to failure, and the steps of each.
 SLOWEST_STEP = 0.02  # Seconds. On a slower simulator the usual fit takes a day, and there is no twin.
 
 
@@ -100,6 +102,29 @@ class Simulators:
         except Exception:  # The system cannot take such a state, so the entry matters.
             return False
         return bool(np.allclose(here, there) and np.nanmax(np.abs(gaps) / self.scale) < EXACT)
+
+    @cached_property
+    def ways_to_failure(self) -> np.ndarray:
+        """(n, state size) how far random runs went until they failed, in the entries that are to blame.
+
+        An entry is to blame if the state would not have failed with that entry only half as far gone.
+        """
+        nominal, rng, ways = self.nominal, np.random.default_rng(0), []
+        fly, at_rest = self.open(nominal).dynamics.fly, self.rest[None].copy()
+
+        def fails(state: np.ndarray) -> bool:
+            try:
+                return fly(nominal, state, at_rest, 0, False)[0] == CRASHED
+            except Exception:  # The system cannot take such a state.
+                return True
+
+        for start in self.starts[:_RUNS]:
+            yield_to_caller()
+            outcome, path = fly(nominal, start, self.draw_commands(rng, _RUN), 0, False)
+            if outcome == CRASHED and np.isfinite(end := path[-1]).all() and fails(end):
+                way = difference(end, start) * ~self.context
+                ways.append(way * [back.any() and not fails(end - back) for back in np.diag(way / 2)])
+        return np.reshape(ways, (-1, len(self.scale)))
 
     def open(self, model: Model) -> OpenSimulator:
         """Return a simulator with the model's parameters."""

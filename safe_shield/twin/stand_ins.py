@@ -10,6 +10,7 @@ from safe_shield.twin.assessment import pushes_of, rollout_steps
 from safe_shield.twin.estimate import Estimate
 from safe_shield.twin.model import UNLIMITED, Model, difference
 from safe_shield.twin.predictor import Predictor
+from safe_shield.twin.reserves import clearances_of, followed
 from safe_shield.twin.simulators import Simulators
 from safe_shield.twin.trust import Trust
 
@@ -38,7 +39,9 @@ def stand_ins(simulators: Simulators) -> tuple[Predictor, ...]:
         starts=simulators.starts,
         rollout_steps=rollout_steps(simulators, nominal),
         noise=0.0,
-        pushes=pushes_of(errors, scale),
+        pushes=(pushes := pushes_of(errors, scale)),
+        clearances=clearances_of(simulators, pushes),
+        followed=followed(simulators, nominal, [], simulators.starts[:8]),
     )
     others: list[tuple[System, Model]] = [
         (dataclasses.replace(system, make_env=make_env, parameters={}), Model({}, nominal.gain))
@@ -47,7 +50,7 @@ def stand_ins(simulators: Simulators) -> tuple[Predictor, ...]:
     if simulators.codec.continuous:
         gains = [1.0] if system.variants else _GAINS
         others += [(system, Model(nominal.parameters, gain * nominal.gain, _LAG)) for gain in gains]
-    unpushed = dataclasses.replace(estimate, pushes=estimate.pushes[:0])
+    unpushed = dataclasses.replace(estimate, pushes=pushes[:0], clearances=pushes[:0])
     variants = [Predictor(each, dataclasses.replace(unpushed, model=model)) for each, model in others]
     first = Predictor(system, estimate)
     # With no room around the starts the plant would never move, and the twin would never learn.

@@ -167,6 +167,16 @@ def test_a_lost_state_is_handed_over_and_logged(learned_rail):
     assert len(learned_rail.feedback) == logged + 1
 
 
+@pytest.mark.parametrize(("wrong", "handed_over"), [(1, False), (2, True)])
+def test_one_wrong_reading_gets_the_backups_action_but_no_hand_over(learned_rail, wrong, handed_over):
+    supervisor = ss.Supervisor(learned_rail, adapt=False, correct=True)
+    assert not supervisor.decide([0.0, 0.0], 0 * FULL).backup
+    for _ in range(wrong):
+        decision = supervisor.decide([0.9, 1.0], FULL)
+        assert decision.backup and decision.action == -1
+    assert supervisor.recovering == handed_over
+
+
 def test_an_action_that_is_not_finite_goes_to_the_backup(learned_rail):
     env = shielded_rail(learned_rail, plant := Rail(), correct=True)
     with pytest.warns(ss.ShieldWarning, match="not finite"):
