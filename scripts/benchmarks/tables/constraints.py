@@ -8,13 +8,15 @@ from benchmarks.tables.text import (
     Row,
     Tables,
     by_kind,
+    count_of,
+    crash_cells,
     mean_and_range,
     percent,
     sentence_case,
     total,
 )
 
-_TASKS = {"hazards": "Hazards", "gusty": "Gusty hazards"}
+_TASKS = {"hazards": "Hazards", "gusty": "Gusty hazards", "reactor": "Reactor", "reacher": "Reacher"}
 
 
 def _learned(rows: list[Row]) -> Cells:
@@ -22,6 +24,7 @@ def _learned(rows: list[Row]) -> Cells:
     return {
         "Failed steps in training": f"{total(rows, 'failed_steps'):,}",
         "Return (range over seeds)": mean_and_range((row["return"] for row in rows), ".1f"),
+        "Goals reached afterwards": count_of(rows, "goals") if "goals" in rows[0] else "",
         "Steps corrected": percent(corrected) if corrected else "",  # The filter counts none.
         "Episodes that fail afterwards, with no shield": (
             f"{total(rows, 'loose_crashes')} in {total(rows, 'loose_episodes')}"
@@ -48,7 +51,21 @@ def buffer(tables: Tables) -> list[Cells]:
     ]
 
 
+def random_plants(tables: Tables) -> list[Cells]:
+    rows = [*tables["Random plants"].values()]
+    return [
+        {"Plants": str(len(rows))}
+        | crash_cells(rows)
+        | {
+            "Episodes that ran to their end": count_of(rows, "whole"),
+            "Most crashes on one plant": str(max(row["crashes"] + row["timeouts"] for row in rows)),
+            "Steps corrected": percent(total(rows, "corrections") / total(rows, "steps")),
+        }
+    ]
+
+
 LAYOUTS = {
     "constraints": Layout("constraints", ["hazards", "gusty"], tasks),
+    "corrected-plants": Layout("constraints", ["random-plants"], random_plants),
     "buffer": Layout("constraints", ["buffer"], buffer),
 }
