@@ -66,6 +66,7 @@ def random_plants(tables: Tables) -> list[Cells]:
 
 LAYOUTS = {
     "constraints": Layout("constraints", ["hazards", "gusty"], tasks),
+    "reactor": Layout("constraints", ["reactor"], tasks),
     "corrected-plants": Layout("constraints", ["random-plants"], random_plants),
     "buffer": Layout("constraints", ["buffer"], buffer),
 }
