@@ -60,10 +60,15 @@ class Rollout(NamedTuple):
 
 
 class Screen(NamedTuple):
-    """A mapping with no squash, and the level on its first axis above which a state is clear."""
+    """A mapping with no squash, and the level on its first axis above which a state is clear.
+
+    Attributes:
+        patience: Steps of a rescue after which the lowest level that any screen has will do.
+    """
 
     mapping: NetworkMapping
     level: float
+    patience: float = math.inf
 
     def looks(self, system: System, state: np.ndarray) -> float:
         """Return how safe a state looks, on the first axis."""
@@ -100,7 +105,8 @@ class Watch:
         looks = self._screen.looks(self._system, state)
         self._mean += (looks - self._mean) * (_WEIGHT if self._steps > 1 else 1.0)
         self.peak = max(self.peak, self._mean)
-        return self._steps > self._after and self._mean > self._screen.level
+        level = self._screen.level if self._steps < self._screen.patience else _LEAST_LEVEL
+        return self._steps > self._after and self._mean > level
 
 
 def rows_of(system: System, states: np.ndarray, safe: np.ndarray) -> np.ndarray:

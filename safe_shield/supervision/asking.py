@@ -8,10 +8,11 @@ import numpy as np
 
 from safe_shield.map.screen import Rollout, Screen
 from safe_shield.supervision.candidates import Actions
-from safe_shield.supervision.correction import Choice, Test, choose
+from safe_shield.supervision.correction import Choice, Test, backups_choice, choose, own_choice
 from safe_shield.supervision.drift import Drift
 from safe_shield.supervision.look_ahead import Verdict, judge
 from safe_shield.supervision.lookout import Lookout
+from safe_shield.supervision.stints import Stints
 from safe_shield.supervision.trail import Trail, kept
 from safe_shield.twin.predictor import Predictor
 
@@ -46,9 +47,9 @@ class Asking:
 
     def __init__(self) -> None:
         self._asked, self._strain, self._rollouts = 0, 0, list[Rollout]()
-        self._drift, self.steps = Drift(), 0
+        self._drift, self._stints, self.steps = Drift(), Stints(), 0
         self._was_safe = False  # Whether some action recovered at the last step.
-        self._previous: tuple[Any, Any] | None = None  # The last action, after its space.
+        self._previous: tuple[Any, Any] = None, None  # The last action, after its space.
 
     def judge(
         self, asked: Question, predictor: Predictor, command: np.ndarray, resuming: bool
@@ -65,20 +66,17 @@ class Asking:
 
     def correct(self, asked: Question, actions: Actions, action: Any) -> Choice:
         """Return what to apply in place of an action, which may be that very one."""
-        rules, predictors = asked.lookout.rules, asked.lookout.judges
-        steps = [each.affordable_steps(asked.deadline) for each in predictors]
-        pasts = [asked.trail.commands(each, each.estimate.model.lead) for each in predictors]
-        screen, heed = self._screen(asked, steps[0]), functools.partial(self._heed, asked)
-        previous = self._previous[1] if self._previous and self._previous[0] is actions.space else None
-        drift = self._drift.follow((first := predictors[0]).estimate, asked.state)
-        with contextlib.ExitStack() as stack:
-            twins = [
-                stack.enter_context(each.flights(most, asked.until, drift=drift * (each is first)))
-                for each, most in zip(predictors, steps, strict=True)
-            ]
-            test = Test(rules, twins, pasts, screen, asked.state, heed)
-            choice = choose(test, actions, action, previous)
-        self.steps += sum(sum(twin.spent) for twin in twins)
+        rules, first, stints = asked.lookout.rules, asked.lookout.judges[0], self._stints
+        drift = self._drift.follow(first.estimate, asked.state)
+        choice = None if stints.is_under_way else self._tested(asked, actions, action, drift)
+        if choice is None:
+            choice = backups_choice(first, actions, asked.state)
+            stints.take_step()
+            if stints.steps > rules.system.recovery_limit:  # It should long have led back out.
+                choice, self._was_safe = choice._replace(verdict=Verdict(False)), False
+                stints.end()
+        else:
+            stints.end()
         lost = not choice.verdict.permitted
         if lost and self._was_safe:
             # One reading may be wrong. The choice is the backup's action, as a hand-over's would be.
@@ -89,6 +87,32 @@ class Asking:
         if self._strain > _LONGEST_STRAIN * rules.system.recovery_limit + 1:
             self._strain, self._was_safe = 0, False
             return choice._replace(verdict=Verdict(False))
+        return choice
+
+    def _tested(
+        self, asked: Question, actions: Actions, action: Any, drift: np.ndarray
+    ) -> Choice | None:
+        """Return the choice that rollouts make, or None if they leave the step to a stint."""
+        rules, predictors, stints = asked.lookout.rules, asked.lookout.judges, self._stints
+        steps = [each.affordable_steps(asked.deadline) for each in predictors]
+        pasts = [asked.trail.commands(each, each.estimate.model.lead) for each in predictors]
+        screen, steps[0] = stints.terms(self._screen(asked, affordable := steps[0]), affordable)
+        drifts = [drift, *[0 * drift] * (len(predictors) - 1)]
+        with contextlib.ExitStack() as stack:
+            twins = [
+                stack.enter_context(each.flights(most, asked.until, drift=off))
+                for each, most, off in zip(predictors, steps, drifts, strict=True)
+            ]
+            test = Test(rules, twins, pasts, screen, asked.state, functools.partial(self._heed, asked))
+            choice: Choice | None = (own := own_choice(test, actions, action))
+            if predictors[0].stepped and steps[0] == affordable:
+                stints.hear(own.verdict)
+            if stints.are_used:
+                choice = own if own.verdict.permitted and own.verdict.foreseen else None
+            elif not own.verdict.permitted:
+                space, previous = self._previous
+                choice = choose(test, actions, own, previous if space is actions.space else None)
+        self.steps += sum(sum(twin.spent) for twin in twins)
         return choice
 
     def _screen(self, asked: Question, steps: int) -> Screen | None:
@@ -113,4 +137,5 @@ class Asking:
 
     def reset(self) -> None:
         """Begin an episode."""
-        self._strain, self._previous, self._drift, self._was_safe = 0, None, Drift(), False
+        self._strain, self._previous, self._drift, self._was_safe = 0, (None, None), Drift(), False
+        self._stints.end()

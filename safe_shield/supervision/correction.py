@@ -5,6 +5,7 @@ import time
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from safe_shield.simulation.recovery import CRASHED, RECOVERED
 from safe_shield.supervision.candidates import Actions
 from safe_shield.supervision.look_ahead import Verdict, judge, watching
 from safe_shield.twin.dynamics import OutOfTime
-from safe_shield.twin.predictor import GRAZED, Flights
+from safe_shield.twin.predictor import GRAZED, Flights, Predictor
 
 _CLOSER = 0.25  # The share of a correction that one more try takes back.
 
@@ -54,6 +55,10 @@ class Test:
     heed: Callable[[Verdict], None]
     _failed: tuple[Flights, np.ndarray, np.ndarray] | None = None  # The latest rollout that did.
     _harm: np.ndarray | None = None
+
+    @cached_property
+    def in_known_state(self) -> bool:
+        return self.twins[0].predictor.knows(self.rules.watch, self.state)
 
     def verdict(self, command: np.ndarray) -> Verdict:
         """Return the first twin's verdict, unless another is against the command."""
@@ -108,20 +113,30 @@ class Test:
         return 1 + sum(len(twin.pushes) for twin in self.twins)
 
 
-def choose(test: Test, actions: Actions, action: Any, previous: Any = None) -> Choice:
-    """Return the action if it passes, or else the nearest that does, or else the safest.
+def backups_choice(twin: Predictor, actions: Actions, state: np.ndarray) -> Choice:
+    """Return the backup's own action, as one that an earlier rollout has vouched for."""
+    command = twin.command(backups := twin.backup_action(state), True)
+    return Choice(
+        actions.action(actions.nearest_to(command)), command, Verdict(True, True), True, backups
+    )
+
+
+def own_choice(test: Test, actions: Actions, action: Any) -> Choice:
+    """Return the agent's action, with its verdict."""
+    command, verdict = actions.command(action), Verdict(False)
+    if test.in_known_state:
+        test.heed(verdict := test.verdict(command))
+    return Choice(action, command, verdict)
+
+
+def choose(test: Test, actions: Actions, own: Choice, previous: Any = None) -> Choice:
+    """Return the nearest action that passes to one that does not, or else the safest.
 
     Args:
         previous: The last step's action. Its rollouts held it for longer, so it may be the one way out.
     """
-    command, twin = actions.command(action), test.twins[0].predictor
-    known, verdict = twin.knows(test.rules.watch, test.state), Verdict(False)
-    if known:
-        test.heed(verdict := test.verdict(command))
-        if verdict.permitted:
-            return Choice(action, command, verdict)
-    backups_command = twin.command(backups := twin.backup_action(test.state), True)
-    wanted, nearest = actions.point(action), actions.nearest_to(backups_command)
+    last, known = backups_choice(test.twins[0].predictor, actions, test.state), test.in_known_state
+    wanted, nearest = actions.point(own.action), actions.nearest_to(last.command)
     rng, failed = np.random.default_rng(zlib.crc32(test.state.tobytes())), list[Choice]()
 
     def tried(point: np.ndarray) -> Choice:
@@ -139,10 +154,8 @@ def choose(test: Test, actions: Actions, action: Any, previous: Any = None) -> C
             closer = tried(point + _CLOSER * (wanted - point)) if actions.continuous else choice
             return closer if closer.verdict.permitted else choice
         failed.append(choice)
-    last = Choice(actions.action(nearest), backups_command, verdict, True, backups)
     # The agent's own can be the one way out too: the last step's rollouts may have held that very one.
-    own = [Choice(action, command, verdict)] if known else []
-    return _safest(test, [last, *own, *failed], verdict)
+    return _safest(test, [last, own, *failed] if known else [last], own.verdict)
 
 
 def _safest(test: Test, choices: list[Choice], refusal: Verdict) -> Choice:

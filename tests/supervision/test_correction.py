@@ -14,7 +14,7 @@ import safe_shield as ss
 from safe_shield.agents import evaluate, train
 from safe_shield.envs.balancing import cartpole_system, make_cartpole
 from safe_shield.supervision.candidates import Actions
-from safe_shield.supervision.correction import choose
+from safe_shield.supervision.correction import Choice, choose
 from safe_shield.supervision.drift import Drift
 from safe_shield.supervision.look_ahead import Verdict
 
@@ -117,10 +117,10 @@ def test_a_plant_of_discrete_actions_is_kept_up_from_its_first_step():
 
 def test_the_agents_own_action_is_applied_where_it_is_the_one_way_out():
     """A backup can lose a state that one more step of the agent's would leave."""
-    twin = SimpleNamespace(knows=lambda *_: True, backup_action=lambda _: 1, command=lambda x, _: [x])
+    twin = SimpleNamespace(backup_action=lambda _: 1, command=lambda x, _: [x])
     flights = SimpleNamespace(predictor=twin, until=np.inf, predict=lambda x, _: (0, [x]))
     test = SimpleNamespace(
-        rules=SimpleNamespace(watch=None),
+        in_known_state=True,
         state=np.zeros(2),
         twins=[flights],
         pasts=[[]],
@@ -130,7 +130,7 @@ def test_the_agents_own_action_is_applied_where_it_is_the_one_way_out():
         verdict=lambda _: Verdict(False),
         passes=lambda command, _: 2 * (command[0] == 0),
     )
-    choice = choose(test, Actions(gym.spaces.Discrete(2), np.ravel), 0)
+    choice = choose(test, Actions(gym.spaces.Discrete(2), np.ravel), Choice(0, [0], Verdict(False)))
     assert (choice.action, choice.verdict.permitted, choice.corrected) == (0, True, False)
 
 
