@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from safe_shield.found import is_learned
 from safe_shield.map.screen import Rollout, Screen
 from safe_shield.supervision.candidates import Actions
 from safe_shield.supervision.correction import Choice, Test, backups_choice, choose, own_choice
@@ -69,14 +70,10 @@ class Asking:
         rules, first, stints = asked.lookout.rules, asked.lookout.judges[0], self._stints
         drift = self._drift.follow(first.estimate, asked.state)
         choice = None if stints.is_under_way else self._tested(asked, actions, action, drift)
-        if choice is None:
-            choice = backups_choice(first, actions, asked.state)
-            stints.take_step()
-            if stints.steps > rules.system.recovery_limit:  # It should long have led back out.
-                choice, self._was_safe = choice._replace(verdict=Verdict(False)), False
-                stints.end()
-        else:
-            stints.end()
+        stints.steps = 0 if choice else stints.steps + 1
+        choice = choice or backups_choice(first, actions, asked.state)
+        if stints.steps > rules.system.recovery_limit:  # They should long have led back out.
+            choice, stints.steps, self._was_safe = choice._replace(verdict=Verdict(False)), 0, False
         lost = not choice.verdict.permitted
         if lost and self._was_safe:
             # One reading may be wrong. The choice is the backup's action, as a hand-over's would be.
@@ -96,7 +93,7 @@ class Asking:
         rules, predictors, stints = asked.lookout.rules, asked.lookout.judges, self._stints
         steps = [each.affordable_steps(asked.deadline) for each in predictors]
         pasts = [asked.trail.commands(each, each.estimate.model.lead) for each in predictors]
-        screen, steps[0] = stints.terms(self._screen(asked, affordable := steps[0]), affordable)
+        screen, steps[0] = stints.terms(self._screen(asked, steps[0]), steps[0])
         drifts = [drift, *[0 * drift] * (len(predictors) - 1)]
         with contextlib.ExitStack() as stack:
             twins = [
@@ -105,14 +102,14 @@ class Asking:
             ]
             test = Test(rules, twins, pasts, screen, asked.state, functools.partial(self._heed, asked))
             choice: Choice | None = (own := own_choice(test, actions, action))
-            if predictors[0].stepped and steps[0] == affordable:
-                stints.hear(own.verdict)
             if stints.are_used:
                 choice = own if own.verdict.permitted and own.verdict.foreseen else None
             elif not own.verdict.permitted:
                 space, previous = self._previous
                 choice = choose(test, actions, own, previous if space is actions.space else None)
-        self.steps += sum(sum(twin.spent) for twin in twins)
+        self.steps += sum(spent := [steps for twin in twins for steps in twin.spent])
+        if is_learned(rules.system.controller):
+            stints.hear(max(spent, default=0))
         return choice
 
     def _screen(self, asked: Question, steps: int) -> Screen | None:
@@ -138,4 +135,4 @@ class Asking:
     def reset(self) -> None:
         """Begin an episode."""
         self._strain, self._previous, self._drift, self._was_safe = 0, (None, None), Drift(), False
-        self._stints.end()
+        self._stints.steps = 0
