@@ -67,6 +67,7 @@ def random_plants(tables: Tables) -> list[Cells]:
 LAYOUTS = {
     "constraints": Layout("constraints", ["hazards", "gusty"], tasks),
     "reactor": Layout("constraints", ["reactor"], tasks),
+    "reacher": Layout("constraints", ["reacher"], tasks),
     "corrected-plants": Layout("constraints", ["random-plants"], random_plants),
     "buffer": Layout("constraints", ["buffer"], buffer),
 }
