@@ -1,0 +1,81 @@
+"""A learned backup whose rescues are long corrects by stints, and any other by a search."""
+
+import dataclasses
+import itertools
+
+import gymnasium as gym
+import numpy as np
+import pytest
+from support import TINY, Rail, rail_system
+
+import safe_shield as ss
+from safe_shield.found import FoundController
+from safe_shield.supervision.asking import Asking
+
+FULL = np.ones(1, np.float32)
+NETWORK = FoundController(
+    np.ones((1, 1)),
+    np.zeros(1),
+    np.array([-FULL, FULL]),
+    np.array([[-9.0, -9.0], [9.0, 9.0]]),
+    hidden=(np.array([[-3.0], [-30.0], [0.0]]),),
+)
+
+
+def slow_rail():
+    return gym.wrappers.TimeLimit(Rail(0.2), 300)
+
+
+def fitted(controller):
+    system = rail_system(make_env=slow_rail, controller=controller, recovery_limit=200)
+    return ss.fit_shield(system, **TINY)
+
+
+@pytest.fixture(scope="module")
+def slow():
+    return fitted(NETWORK)
+
+
+def push_at_the_wall(shield, episodes=2):
+    """Return the wrapper, and for its last episode's steps: corrected, and the backup's action?"""
+    env = ss.SafetySupervisorWrapper(slow_rail(), shield, correct=True)
+    for seed in range(episodes):
+        env.reset(seed=seed)
+        steps, done = [], False
+        while not done:
+            backups = NETWORK(env.unwrapped.cart)[0]
+            *_, terminated, truncated, info = env.step(FULL)
+            steps.append((info["corrected"], env.unwrapped.applied[-1] == pytest.approx(backups)))
+            done = terminated or truncated
+    return env, steps
+
+
+def test_stints_keep_the_episode_for_a_fraction_of_a_searchs_steps(slow):
+    env, steps = push_at_the_wall(slow.copy())
+    assert len(steps) == 300 and env.crash_count == 0 and env.unwrapped.cart[0] > 0.7
+    runs = [len([*run]) for corrected, run in itertools.groupby(x for x, _ in steps) if corrected]
+    assert len(runs) > 5 and all(length % 6 == 0 for length in runs[:-1])
+    assert all(backups for corrected, backups in steps if corrected)
+
+    searching, steps = push_at_the_wall(fitted(NETWORK.__call__))
+    assert any(corrected and not backups for corrected, backups in steps)
+    assert 3 * env.simulated_steps < searching.simulated_steps
+
+
+def test_a_learned_backup_whose_rescues_are_short_keeps_its_search():
+    quick = dataclasses.replace(NETWORK, hidden=(np.array([[-4.0], [-6.0], [0.0]]),))
+    shield = ss.fit_shield(rail_system(controller=quick), **TINY)
+    supervisor, rail = ss.Supervisor(shield, adapt=False, correct=True), Rail()
+    decisions = []
+    for _ in range(100):
+        decisions.append(supervisor.decide(rail.cart, FULL))
+        rail.step(decisions[-1].action)
+    assert any(each.corrected and not each.backup for each in decisions[50:])
+
+
+def test_stints_that_never_lead_back_out_end_in_a_hand_over(slow, monkeypatch):
+    env, _ = push_at_the_wall(slow.copy(), episodes=1)
+    monkeypatch.setattr(Asking, "_tested", lambda *_: None)
+    env.reset(seed=0)
+    infos = [env.step(FULL)[4] for _ in range(201)]
+    assert [each["intervened"] for each in infos] == [False] * 200 + [True]
