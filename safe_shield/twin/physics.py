@@ -72,8 +72,8 @@ def build(system: System, parameters: Mapping[str, float], shares: Mapping[str, 
     _scale(core.model, shares)
     reset = core.reset
 
-    def reset_scaled(**keywords: Any) -> Any:
-        model, result = core.model, reset(**keywords)
+    def reset_scaled(**kwargs: Any) -> Any:  # Gymnasium warns of any other name for them.
+        model, result = core.model, reset(**kwargs)
         if core.model is not model:  # It has compiled the model anew.
             _scale(core.model, shares)
         return result
