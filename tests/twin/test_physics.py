@@ -9,6 +9,7 @@ from support import Rail, edited, heavier, rail_system
 
 import safe_shield as ss
 from safe_shield.twin.memory import Stretch
+from safe_shield.twin.physics import build
 from safe_shield.twin.plant import twin_system
 from safe_shield.twin.twin import Twin
 
@@ -56,6 +57,13 @@ def test_a_mujoco_twin_is_exact_for_a_model_that_was_compiled_with_other_numbers
     system = ss.System(functools.partial(gym.make, "Hopper-v5"), lambda _: np.zeros(3), np.any)
     twin = studied(system, real, 6, 1.0)
     assert twin.trusted and twin.estimate.hold == 1 and twin.describe() == found
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_scaled_simulator_passes_gymnasiums_own_checks():
+    pytest.importorskip("mujoco")
+    env = build(ss.System(functools.partial(gym.make, "Hopper-v5")), {}, {"torso density": 1.15})
+    assert env.reset(seed=0)[0] in env.observation_space
 
 
 class Shaky(Rail):

@@ -1,12 +1,9 @@
 """Whether agents can do their tasks under the shield, on a changed plant. Each seed takes one core."""
 
-import functools
 import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
-
-import gymnasium as gym
 
 import safe_shield as ss
 from benchmarks.clip import poses, save_clip
@@ -19,7 +16,6 @@ from safe_shield.envs import lunar_lander_system
 from safe_shield.policies.folder import AGENT
 
 LANDER, HOPPER = "lander-continuous", "hopper"
-_EXPAND_EVERY = 70_000
 
 
 class Trial:
@@ -53,9 +49,6 @@ class Trial:
 
     def hopper(self) -> Fit:
         return self.shield("hopper", ENVS[HOPPER].system(), self.gait())
-
-    def one_line_hopper(self) -> Fit:
-        return self.shield("one-line-hopper", ENVS[HOPPER].system(), None)
 
 
 def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
@@ -113,64 +106,31 @@ def gait(trial: Trial) -> Table:
     return table | {"fit": facts, "expansion": grown}
 
 
-def _from_scratch(
-    trial: Trial,
-    name: str,
-    make_env: Callable[[], gym.Env],
-    shield: ss.Shield,
-    steps: int,
-    penalty: float = 0.0,
-    expand_every: int | None = None,
-) -> Table:
-    """Train PPO with no shield and with one, and score each agent under both."""
-    table, models, measures = {}, {}, ("earned", "distance" if name == HOPPER else "landed")
+def lander_training(trial: Trial) -> Table:
+    """PPO from scratch. A hand-over costs what the env takes for a crash, or it would be a way out."""
+    shield, other = trial.ready_lander()[0], ENVS[LANDER]
+    table, models = {}, {}
 
     def scored(model: Any, under: ss.Shield | None) -> dict[str, Any]:
-        env = supervised(make_env(), shield.system, under, look_ahead=True, adapt=False)
-        return summary(fly(env, model, trial.episodes(30, 500), ENVS[name].has_crashed), *measures)
+        env = supervised(other.make_real(), shield.system, under, look_ahead=True, adapt=False)
+        return summary(fly(env, model, trial.episodes(30, 500), other.has_crashed), "earned", "landed")
 
     for rule, each in {"unshielded": None, "shielded": shield}.items():
+        steps = trial.size(500_000)
         run = train_ppo(
-            make_env,
-            shield.system,
-            each,
-            trial.size(steps),
-            trial.seed,
-            legged=name == HOPPER,
-            penalty=penalty,
-            expand_every=expand_every,
+            other.make_real, shield.system, each, steps, trial.seed, legged=False, penalty=100.0
         )
         models[rule] = run.model
         table[rule] = {
             "training_crashes": run.crashes,
             "training_stops": run.stops,
             "training_seconds": run.seconds,
-            "expansions": each and each.expansions,
         } | scored(run.model, each)
     # These tell a shield that stops a good agent from an agent that has learned to fall.
     return table | {
         "unshielded, then put under the shield": scored(models["unshielded"], shield),
         "shielded, then let loose": scored(models["shielded"], None),
     }
-
-
-def hopper_training(trial: Trial) -> Table:
-    """PPO from scratch, paid hardly at all for standing, under the shield of the gait's fit."""
-    make_env = functools.partial(heavier_hopper, healthy_reward=0.1)
-    return _from_scratch(trial, HOPPER, make_env, trial.hopper()[0], 200_000)
-
-
-def hopper_expanding(trial: Trial) -> Table:
-    """PPO from scratch with Hopper's usual reward, under a one-line shield whose safe region grows."""
-    shield, _ = trial.one_line_hopper()
-    every = trial.size(_EXPAND_EVERY)
-    return _from_scratch(trial, HOPPER, heavier_hopper, shield, 200_000, expand_every=every)
-
-
-def lander_training(trial: Trial) -> Table:
-    """PPO from scratch. A hand-over costs what the env takes for a crash, or it would be a way out."""
-    shield, make_env = trial.ready_lander()[0], ENVS[LANDER].make_real
-    return _from_scratch(trial, LANDER, make_env, shield, 500_000, penalty=100.0)
 
 
 def _section(env: str, fit: Callable[[Trial], Fit], measure: Callable[[Trial], Table]) -> Section:
@@ -191,7 +151,5 @@ SECTIONS = {
     "ready-lander": _section(LANDER, Trial.ready_lander, ready_lander),
     "one-line-lander": _section(LANDER, Trial.one_line_lander, one_line_lander),
     "gait": _section(HOPPER, Trial.hopper, gait),
-    "hopper-training": _section(HOPPER, Trial.hopper, hopper_training),
-    "hopper-expanding": _section(HOPPER, Trial.one_line_hopper, hopper_expanding),
     "lander-training": _section(LANDER, Trial.ready_lander, lander_training),
 }

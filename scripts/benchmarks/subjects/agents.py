@@ -100,7 +100,6 @@ def train_ppo(
     *,
     legged: bool,
     penalty: float,
-    expand_every: int | None = None,
 ) -> Training:
     """Train `make_ppo`'s model on one core, under the look-ahead or with no shield, and time `learn`."""
     model = make_ppo(
@@ -108,10 +107,7 @@ def train_ppo(
         seed,
         legged=legged,
     )
-    began, callback = (
-        time.perf_counter(),
-        ShieldCallback(shield, expand_every=expand_every if shield else None),
-    )
+    began, callback = time.perf_counter(), ShieldCallback(shield)
     with one_thread(), joblib.parallel_config("sequential"):
         model.learn(steps, callback)
     seconds, totals = time.perf_counter() - began, callback.record.totals

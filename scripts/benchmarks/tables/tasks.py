@@ -1,4 +1,4 @@
-"""The manual's tables of the groups `envs` and `tasks`."""
+"""The manual's tables of the groups `envs`, `tasks` and `legged`."""
 
 import functools
 
@@ -10,6 +10,7 @@ from benchmarks.tables.text import (
     by_kind,
     count_of,
     crash_cells,
+    percent,
     score_cells,
     sentence_case,
     span,
@@ -27,6 +28,8 @@ _ENVS = {
     "rotorpy": "rotorpy",
     "highway": "highway-fast-v0",
 }
+_LEGGED = {"hopper": "Hopper", "paid-hopper": "Hopper, usual reward", "walker": "Walker2d"}
+_MODES = {"": "No shield", "map": "Map", "look_ahead": "Look-ahead", "correct": "Correction"}
 _STEPS = ("steps", "Steps kept")
 
 
@@ -92,16 +95,11 @@ def gait(tables: Tables) -> list[Cells]:
 def training(tables: Tables) -> list[Cells]:
     def cells(table: Row, kind: str, loose: str) -> Cells:
         row = table[kind]
-        task = (
-            {"Landings": count_of([row], "landed")}
-            if "landed" in row
-            else {"Metres (95% interval)": with_interval(row, "distance", ".1f")}
-        )
         return {
             "Shield": "Look-ahead" if kind == "shielded" else "None",
             "Crashes in training": f"{row['training_crashes']:,}",
             "Final return (95% interval)": with_interval(row, "earned", ",.0f"),
-            **task,
+            "Landings": count_of([row], "landed"),
             "Crashes afterwards, with no shield": count_of([table[loose]], "crashed"),
             "Training, minutes": f"{row['training_seconds'] / 60:.0f}",
         }
@@ -113,6 +111,26 @@ def training(tables: Tables) -> list[Cells]:
     ]
 
 
+def legged(tables: Tables) -> list[Cells]:
+    def cells(row: Row, free: Row) -> Cells:
+        return {
+            "Mode": _MODES[row["mode"]],
+            "Falls in training": f"{row['falls']:,}",
+            "Metres (95% interval)": with_interval(row, "distance", ".1f"),
+            "Metres with the shield off": f"{row['loose_distance']:.1f}" if row["mode"] else "",
+            "Steps corrected": percent(row["corrections"] / row["steps"]) if row["mode"] else "",
+            "Times as long": f"{row['seconds'] / free['seconds']:.1f}",
+        }
+
+    return [
+        {"Task": _LEGGED[name], "Seed": seed.split()[-1]} | cells(row, free)
+        for name, table in tables.items()
+        for seed in dict.fromkeys(title.split(",")[0] for title in table if title != "fit")
+        for free in [table[f"{seed}, no shield"]]
+        for row in (free, table[f"{seed}, shielded"])
+    ]
+
+
 LAYOUTS = {
     "one-line": Layout("envs", ["cartpole", "inverted-pendulum", "hopper"], exploring),
     "landers": Layout("envs", ["lander-continuous", "lander-discrete"], exploring),
@@ -120,8 +138,6 @@ LAYOUTS = {
     "ready-lander": Layout("tasks", ["ready-lander"], functools.partial(landings, "Look-ahead")),
     "one-line-lander": Layout("tasks", ["one-line-lander"], functools.partial(landings, "Map")),
     "gait": Layout("tasks", ["gait"], gait),
-    **{
-        name: Layout("tasks", [name], training)
-        for name in ("lander-training", "hopper-training", "hopper-expanding")
-    },
+    "lander-training": Layout("tasks", ["lander-training"], training),
+    "legged": Layout("legged", ["hopper", "paid-hopper"], legged),
 }
