@@ -93,14 +93,14 @@ class Asking:
         rules, predictors, stints = asked.lookout.rules, asked.lookout.judges, self._stints
         steps = [each.affordable_steps(asked.deadline) for each in predictors]
         pasts = [asked.trail.commands(each, each.estimate.model.lead) for each in predictors]
-        screen, steps[0] = stints.terms(self._screen(asked, steps[0]), steps[0])
-        drifts = [drift, *[0 * drift] * (len(predictors) - 1)]
+        screen, steps[0], weight = stints.terms(self._screen(asked, steps[0]), steps[0], self._asked)
         with contextlib.ExitStack() as stack:
-            twins = [
-                stack.enter_context(each.flights(most, asked.until, drift=off))
-                for each, most, off in zip(predictors, steps, drifts, strict=True)
+            twins = [  # The drift is from the first one's predictions.
+                stack.enter_context(each.flights(steps[at], asked.until, drift=(at == 0) * drift))
+                for at, each in enumerate(predictors)
             ]
-            test = Test(rules, twins, pasts, screen, asked.state, functools.partial(self._heed, asked))
+            heed = functools.partial(self._heed, asked, weight=weight)
+            test = Test(rules, twins, pasts, screen, asked.state, heed)
             choice: Choice | None = (own := own_choice(test, actions, action))
             if stints.are_used:
                 choice = own if own.verdict.permitted and own.verdict.foreseen else None
@@ -117,10 +117,11 @@ class Asking:
         audit = asked.adapt and steps > 0 and self._asked % _AUDIT_EVERY == 0
         return None if audit or not asked.lookout.predictor else asked.lookout.rules.screen
 
-    def _heed(self, asked: Question, verdict: Verdict) -> None:
+    def _heed(self, asked: Question, verdict: Verdict, weight: int = 1) -> None:
         path, predictor = verdict.rescue, asked.lookout.predictor
-        if asked.adapt and predictor and path is not None:
-            cost = len(path) * (1 if predictor.stepped else _BATCHED_COST)
+        weight = weight if verdict.permitted else 1
+        if asked.adapt and predictor and path is not None and weight:
+            cost = weight * len(path) * (1 if predictor.stepped else _BATCHED_COST)
             self._rollouts.append(Rollout(path, verdict.permitted, cost).thinned())
 
     def hear_of_miss(self, trajectory: np.ndarray) -> None:

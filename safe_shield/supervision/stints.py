@@ -4,12 +4,28 @@ Each candidate of a search would cost a long rollout there. Such a backup has al
 as the task does, so its steps lose little, where a brake's would lose the task.
 """
 
+from typing import NamedTuple
+
 from safe_shield.map.screen import Screen
 
 # Searches end for good once this share of about the last so many decisions had so long a rollout.
 _SHARE, _MEMORY, _LONG = 0.1, 30, 75
 _LENGTH, _PATIENCE = 6, 32  # Steps of a stint, and within which an action's rescue must look clear.
 _WHOLE_EVERY = 8  # One rollout in so many may go on, or else the screen would see no failure again.
+
+
+class Terms(NamedTuple):
+    """How the rollouts of one action are flown.
+
+    Attributes:
+        steps: The most that one may take.
+        weight: For how many a recovery stands when the screen learns. Were it taught all that end in
+            time, it would hear only what it holds already, and would clear less and less.
+    """
+
+    screen: Screen | None
+    steps: int
+    weight: int = 1
 
 
 class Stints:
@@ -20,8 +36,7 @@ class Stints:
     """
 
     def __init__(self) -> None:
-        self.are_used, self.steps = False, 0
-        self._long, self._asked = 0.0, 0
+        self.are_used, self.steps, self._long = False, 0, 0.0
 
     @property
     def is_under_way(self) -> bool:
@@ -32,10 +47,11 @@ class Stints:
         self._long += ((longest >= _LONG) - self._long) / _MEMORY
         self.are_used |= self._long > _SHARE
 
-    def terms(self, screen: Screen | None, steps: int) -> tuple[Screen | None, int]:
-        """Return the screen and the most steps for the rollouts of the next action."""
+    def terms(self, screen: Screen | None, steps: int, number: int) -> Terms:
+        """Return those for the action that is asked about as this `number`."""
         if screen is None or not self.are_used:
-            return screen, steps
-        self._asked += 1
-        most = min(steps, _PATIENCE) if self._asked % _WHOLE_EVERY else steps
-        return screen._replace(patience=_PATIENCE), most
+            return Terms(screen, steps)
+        screen = screen._replace(patience=_PATIENCE)
+        if number % _WHOLE_EVERY:
+            return Terms(screen, min(steps, _PATIENCE), 0)
+        return Terms(screen, steps, _WHOLE_EVERY)
