@@ -134,10 +134,10 @@ def _beats_chance(session: Session, scout: Scout, steps: int) -> bool:
 def _obstacle(env: gym.Env) -> str:
     if not is_continuous(env.action_space) and _choices(env.action_space) is None:
         return f"no scout can take the actions {env.action_space}"
-    space = env.observation_space
-    if not space.is_np_flattenable or gym.spaces.flatdim(space) > _MOST_INPUTS:
-        return f"no scout can take observations that are not up to {_MOST_INPUTS:,} numbers"
-    return ""
+    with contextlib.suppress(NotImplementedError, ValueError):  # A space of the env's own, or a graph.
+        if gym.spaces.flatdim(env.observation_space) <= _MOST_INPUTS:
+            return ""
+    return f"no scout can take observations that are not up to {_MOST_INPUTS:,} numbers"
 
 
 def train_scout(

@@ -69,6 +69,20 @@ def test_a_scout_learns_in_the_envs_own_actions(space, wanted):
     np.testing.assert_allclose(scout(system.make_env())({"die": 1}), wanted, atol=0.3)
 
 
+@pytest.mark.parametrize(
+    "space",
+    [
+        gym.spaces.Dict({"own": gym.Space()}),
+        gym.spaces.Sequence(gym.spaces.Discrete(2)),
+        gym.spaces.Box(0, 1, (65, 65)),
+    ],
+)
+def test_observations_that_no_scout_can_read_leave_the_task_unknown(space, monkeypatch):
+    monkeypatch.setattr(Guess, "observation_space", space)
+    scout, why = train_scout(guessing(gym.spaces.Discrete(2), 0), 2000, 0, lambda _: None)
+    assert scout is None and "no scout can take observations" in why
+
+
 def test_one_seed_gives_one_scout_and_leaves_the_global_generators_alone():
     def outcome(seed):
         scout, _ = train_scout(guessing(gym.spaces.Box(-1, 1, (1,)), [0.9]), 2000, seed, lambda _: None)
