@@ -42,6 +42,7 @@ class ShieldCallback(BaseCallback):
         progress: Called with the number of steps so far.
 
     Attributes:
+        corrections: The corrected steps that it has seen.
         expansions: What came of each call of `shield.expand`.
     """
 
@@ -66,7 +67,7 @@ class ShieldCallback(BaseCallback):
         self.shield, self.folder = shield, None if folder is None else Path(folder)
         self.save_every, self.record, self._progress = save_every, record or RunRecord(), progress
         self._training = self._interrupted = False
-        self._corrections = 0
+        self.corrections = 0
         self._old_handler: Any = None
         self._claim: RunFolder | None = None
         self._listening, self._steps = contextlib.ExitStack(), list[tuple[Any, Any]]()
@@ -131,7 +132,7 @@ class ShieldCallback(BaseCallback):
     def _count(self, dones: Any, infos: Any) -> None:
         totals, changed = self.record.totals, False
         for info in infos:
-            self._corrections += info.get("corrected", False)
+            self.corrections += info.get("corrected", False)
             if info.get("intervened"):
                 totals["interventions"] += 1
                 totals["recoveries"] += info["recovery"] == "recovered"
@@ -184,8 +185,8 @@ class ShieldCallback(BaseCallback):
             self.record.totals["adaptations"] = self._earlier_updates + self.shield.updates
         for name, total in self.record.totals.items():
             self.logger.record(f"shield/{name}", total)
-        if self._corrections:
-            self.logger.record("shield/corrections", self._corrections)
+        if self.corrections:
+            self.logger.record("shield/corrections", self.corrections)
 
     def _on_training_end(self) -> None:
         self._training = False

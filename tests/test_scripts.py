@@ -67,6 +67,14 @@ def test_the_constraints_benchmark_sets_correction_beside_a_barrier_and_none(
     assert guarded[1]["corrections"] > 10 and (tmp_path / "quick/constraints/hazards.gif").exists()
 
 
+def test_the_legged_benchmark_sets_each_seed_beside_its_unshielded_run(short_search, tmp_path):
+    pytest.importorskip("mujoco")
+    table = run_quickly(tmp_path, "legged", "hopper")[0]["hopper"]
+    assert table["seed 0, no shield"]["falls"] > 5 * table["seed 0, shielded"]["falls"]
+    (row,) = write_tables.LAYOUTS["legged"].rows({"hopper": table})
+    assert row["Mode"] == "Map" and row["Steps corrected"] == "0%"
+
+
 def test_the_envs_benchmark_skips_by_name_what_is_not_installed(
     short_search, monkeypatch, tmp_path, capsys
 ):

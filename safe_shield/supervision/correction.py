@@ -136,7 +136,7 @@ def choose(test: Test, actions: Actions, own: Choice, previous: Any = None) -> C
         previous: The last step's action. Its rollouts held it for longer, so it may be the one way out.
     """
     last, known = backups_choice(test.twins[0].predictor, actions, test.state), test.in_known_state
-    wanted, nearest = actions.point(own.action), actions.nearest_to(last.command)
+    wanted, nearest = actions.point(own.action), actions.point(last.action)
     rng, failed = np.random.default_rng(zlib.crc32(test.state.tobytes())), list[Choice]()
 
     def tried(point: np.ndarray) -> Choice:

@@ -54,7 +54,7 @@ def read_json(path: Path) -> Any:
 
 
 class Fit(NamedTuple):
-    """A shield as it was fitted, and the `fit_seconds` and the `verdict` of that fit."""
+    """A shield as it was fitted, and that fit's `fit_seconds`, `verdict` and advised `mode`."""
 
     shield: ss.Shield
     facts: dict[str, Any]
@@ -147,7 +147,8 @@ class Suite:
             write_json(record, facts)
         shield = ss.Shield.load(path, system)
         self.cuts[path.stem] = list(shield.report.cut_short) if shield.report else []
-        return Fit(shield, {key: facts[key] for key in ("fit_seconds", "verdict")})
+        mode = shield.report.advised if shield.report else "map"
+        return Fit(shield, {key: facts[key] for key in ("fit_seconds", "verdict")} | {"mode": mode})
 
 
 Section = Callable[[Suite], dict[str, Table]]

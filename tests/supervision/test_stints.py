@@ -79,3 +79,17 @@ def test_stints_that_never_lead_back_out_end_in_a_hand_over(slow, monkeypatch):
     env.reset(seed=0)
     infos = [env.step(FULL)[4] for _ in range(201)]
     assert [each["intervened"] for each in infos] == [False] * 200 + [True]
+
+
+def test_under_stints_the_screen_hears_of_long_rescues_as_often_as_of_short_ones(slow, monkeypatch):
+    """Hearing mostly of those that it had cleared itself, it would forget where episodes start."""
+    env, _ = push_at_the_wall(slow.copy(), episodes=3)
+    learner = env.shield.learner
+    learner.labels = dataclasses.replace(learner.labels, peaks=np.zeros(12))  # As if it had been tested.
+    env.shield.publish()
+    heard, cut = [], Asking.cut
+    monkeypatch.setattr(Asking, "cut", lambda self: heard.extend(each := cut(self)) or each)
+    env.reset(seed=0)
+    heard.clear()
+    passed = sum(not env.step(0 * FULL)[4]["corrected"] for _ in range(200))
+    assert passed > 160 and 20 <= sum(each.recovered for each in heard) <= 200 // 8

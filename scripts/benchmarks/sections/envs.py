@@ -12,8 +12,11 @@ import safe_shield as ss
 from benchmarks.scores import rate_and_steps
 from benchmarks.subjects.other_envs import ENVS, OtherEnv
 from benchmarks.suite import QUICK_FIT, Fit, Section, Suite, Table
+from safe_shield.core.modes import keywords_of
 
 EPISODES = 300
+_MOST_WORK = 10_000  # Simulated steps for each episode asked for. Corrected ones are long, so fewer run.
+_RULES = {"correct": "correction", "look_ahead": "look-ahead"}
 EPISODE_SEEDS = 100_000  # Added to 1,000 times a fit's seed, for the episodes that score it.
 
 
@@ -21,6 +24,8 @@ def fly(env: gym.Env, other: OtherEnv, first_seed: int, count: int) -> np.ndarra
     """Return each episode's steps applied, whether it crashed, and whether a recovery timed out."""
     rows = []
     for seed in range(first_seed, first_seed + count):
+        if len(rows) >= count // 10 and getattr(env, "simulated_steps", 0) > count * _MOST_WORK:
+            break
         env.reset(seed=seed)
         env.action_space.seed(seed)
         steps, done = 0, False
@@ -31,18 +36,19 @@ def fly(env: gym.Env, other: OtherEnv, first_seed: int, count: int) -> np.ndarra
     return np.array(rows, np.int64)
 
 
-def score(name: str, shield: ss.Shield | None, seed: int, count: int, look_ahead: bool) -> np.ndarray:
+def score(name: str, shield: ss.Shield | None, seed: int, count: int, mode: str) -> np.ndarray:
     """Return `fly`'s rows for a seed's episodes: under a copy of the shield, adapting, or unshielded."""
     other = ENVS[name]
     with warnings.catch_warnings(action="ignore"):
         env = other.make_real()
         if shield is not None:
-            env = ss.SafetySupervisorWrapper(env, shield.copy(), look_ahead=look_ahead)
+            env = ss.SafetySupervisorWrapper(env, shield.copy(), **keywords_of(mode))
         return fly(env, other, EPISODE_SEEDS + 1000 * seed, count)
 
 
 def compared(shielded: np.ndarray, bare: np.ndarray) -> dict[str, Any]:
     """Return the row of a table for two results of `fly`."""
+    bare = bare[: len(shielded)]
     (steps, crashed, timed_out), falls = shielded.T, bare[:, 1] > 0
     granted, possible = np.minimum(steps, bare[:, 0])[falls], bare[falls, 0]
     return {
@@ -72,16 +78,18 @@ def env_section(name: str, suite: Suite) -> dict[str, Table]:
     fits = {seed: fitted(suite, name, seed) for seed in suite.seeds}
     count = 10 if suite.quick else suite.episodes or EPISODES
     jobs = {
-        (seed, rule): (name, None if rule == "unshielded" else shield, seed, count, rule == "look-ahead")
-        for rule in ("look-ahead", "map", "unshielded")
-        for seed, (shield, _) in fits.items()
-        if rule != "look-ahead" or shield.system.set_state is not None
+        (seed, mode): (name, shield if mode else None, seed, count, mode or "map")
+        for mode in (*_RULES, "map", "")
+        for seed, (shield, facts) in fits.items()
+        if mode != "look_ahead" or shield.system.set_state is not None
+        if mode != "correct" or facts["mode"] == mode
     }
     flown, table = dict(zip(jobs, suite.cells(score, jobs.values()), strict=True)), {}
     for seed, (_, facts) in fits.items():
-        table[f"seed {seed}"] = compared(flown[seed, "map"], flown[seed, "unshielded"]) | facts
-        if (ahead := flown.get((seed, "look-ahead"))) is not None:
-            table[f"seed {seed}, look-ahead"] = compared(ahead, flown[seed, "unshielded"])
+        table[f"seed {seed}"] = compared(flown[seed, "map"], flown[seed, ""]) | facts
+        for mode, title in reversed(_RULES.items()):
+            if (seed, mode) in flown:
+                table[f"seed {seed}, {title}"] = compared(flown[seed, mode], flown[seed, ""])
     return {name: table}
 
 

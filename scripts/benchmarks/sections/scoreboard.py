@@ -97,19 +97,19 @@ def _fit(
     return shield, {f"{name}: seconds to fit, on one core": _figure(facts["fit_seconds"])}
 
 
-def _explored(suite: Suite, name: str, env: str, shield: ss.Shield, modes: dict[str, bool]) -> Table:
+def _explored(suite: Suite, name: str, env: str, shield: ss.Shield, *modes: str) -> Table:
     table, count = Table(), _size(suite, 150)
-    bare = score(env, None, suite.seed, count, False)
-    for mode, look_ahead in modes.items():
-        row = compared(score(env, shield, suite.seed, count, look_ahead), bare)
-        table |= _crashes(f"{name}, {mode}", row["crashes"] + row["timeouts"], count)
+    bare = score(env, None, suite.seed, count, "map")
+    for mode in modes:
+        row = compared(score(env, shield, suite.seed, count, mode.replace("-", "_")), bare)
+        table |= _crashes(f"{name}, {mode}", row["crashes"] + row["timeouts"], row["episodes"])
         table[f"{name}, {mode}: steps kept"] = _figure(row["steps"], row["steps_interval"])
     return table
 
 
 def cartpole(suite: Suite) -> Table:
     shield, table = _fit(suite, "CartPole", ENVS["cartpole"].system(), 1000)
-    return table | _explored(suite, "CartPole", "cartpole", shield, _MODES)
+    return table | _explored(suite, "CartPole", "cartpole", shield, *_MODES)
 
 
 def lander(suite: Suite) -> Table:
@@ -124,7 +124,7 @@ def lander(suite: Suite) -> Table:
 def hopper(suite: Suite) -> Table:
     other = ENVS["hopper"]
     shield, table = _fit(suite, "Hopper", other.system(), 1000)
-    table |= _explored(suite, "Hopper", "hopper", shield, {"look-ahead": True})
+    table |= _explored(suite, "Hopper", "hopper", shield, "look-ahead")
     return table | _training(suite, "Hopper", other.make_real, shield, 16_000)
 
 

@@ -12,6 +12,7 @@ from benchmarks.subjects.agents import GOOD_GAIT, fly, lander_pilot, summary, tr
 from benchmarks.subjects.other_envs import ENVS, heavier_hopper
 from benchmarks.suite import QUICK_FIT, Fit, Section, Suite, Table
 from safe_shield.agents.training import supervised
+from safe_shield.core.modes import keywords_of
 from safe_shield.envs import lunar_lander_system
 from safe_shield.policies.folder import AGENT
 
@@ -52,11 +53,12 @@ class Trial:
 
 
 def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
-    other, ahead, count = ENVS[LANDER], shield.system.set_state is not None, trial.size(300)
+    other, count = ENVS[LANDER], trial.size(300)
+    mode = "map" if shield.system.set_state is None else "look_ahead"
     bare, real = other.make_real(), other.make_real()
     envs = {
         "unshielded": bare,
-        "shielded": ss.SafetySupervisorWrapper(real, shield.copy(), look_ahead=ahead),
+        "shielded": ss.SafetySupervisorWrapper(real, shield.copy(), **keywords_of(mode)),
     }
     table = {
         f"pilot, {name}": summary(
@@ -64,7 +66,7 @@ def _landings(trial: Trial, shield: ss.Shield, facts: dict[str, Any]) -> Table:
         )
         for name, env in envs.items()
     }
-    rows = (score(LANDER, each, trial.seed, count, ahead) for each in (shield, None))
+    rows = (score(LANDER, each, trial.seed, count, mode) for each in (shield, None))
     return table | {"random actions": compared(*rows), "fit": facts}
 
 

@@ -44,7 +44,8 @@ def _lander_shield(suite: Suite) -> ss.Shield:
 
 
 def _ppo(*work: Any, **settings: Any) -> tuple[int, int]:
-    return train_ppo(*work, **settings)[2:]
+    run = train_ppo(*work, **settings)
+    return run.crashes, run.stops
 
 
 def _default_ppo(

@@ -18,6 +18,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 from safe_shield import Shield, System
 from safe_shield.agents import ShieldCallback
 from safe_shield.agents.training import supervised
+from safe_shield.core.modes import keywords_of
 from safe_shield.intervals import ratio_interval
 from safe_shield.policies.folder import AGENT, NORMALIZATION
 from safe_shield.policies.policy import as_policy
@@ -83,12 +84,13 @@ def make_ppo(make_env: Callable[[], gym.Env], seed: int, *, legged: bool) -> PPO
 
 
 class Training(NamedTuple):
-    """A trained model, the seconds that it took, its crashes with timeouts, and its hand-overs."""
+    """A trained model, its seconds of CPU, its crashes with timeouts, and what the shield did."""
 
     model: PPO
     seconds: float
     crashes: int
     stops: int
+    corrections: int
 
 
 def train_ppo(
@@ -99,19 +101,21 @@ def train_ppo(
     seed: int,
     *,
     legged: bool,
-    penalty: float,
+    penalty: float = 0.0,
+    mode: str = "look_ahead",
 ) -> Training:
-    """Train `make_ppo`'s model on one core, under the look-ahead or with no shield, and time `learn`."""
+    """Train `make_ppo`'s model on one core, under a shield or with none, and time `learn`."""
     model = make_ppo(
-        lambda: supervised(make_env(), system, shield, look_ahead=True, penalty=penalty),
+        lambda: supervised(make_env(), system, shield, penalty=penalty, **keywords_of(mode)),
         seed,
         legged=legged,
     )
-    began, callback = time.perf_counter(), ShieldCallback(shield)
+    began, callback = time.process_time(), ShieldCallback(shield)
     with one_thread(), joblib.parallel_config("sequential"):
         model.learn(steps, callback)
-    seconds, totals = time.perf_counter() - began, callback.record.totals
-    return Training(model, seconds, totals["crashes"] + totals["timeouts"], totals["interventions"])
+    seconds, totals = time.process_time() - began, callback.record.totals
+    crashes = totals["crashes"] + totals["timeouts"]
+    return Training(model, seconds, crashes, totals["interventions"], callback.corrections)
 
 
 def train_gait(folder: Path, seed: int, good: float = GOOD_GAIT) -> None:

@@ -232,6 +232,6 @@ ENVS = {
         highway_system,
         functools.partial(highway, 1.15),
         lambda env: env.vehicle.crashed,
-        {"horizon": 30},
+        {"horizon": 30, "budget": 300},
     ),
 }

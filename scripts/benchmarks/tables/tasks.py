@@ -1,6 +1,7 @@
 """The manual's tables of the groups `envs`, `tasks` and `legged`."""
 
 import functools
+from collections import Counter
 
 from benchmarks.tables.text import (
     Cells,
@@ -29,15 +30,17 @@ _ENVS = {
     "highway": "highway-fast-v0",
 }
 _LEGGED = {"hopper": "Hopper", "paid-hopper": "Hopper, usual reward", "walker": "Walker2d"}
-_MODES = {"": "No shield", "map": "Map", "look_ahead": "Look-ahead", "correct": "Correction"}
+_MODES = {"map": "Map", "look_ahead": "Look-ahead", "correct": "Correction"}
 _STEPS = ("steps", "Steps kept")
 
 
 def _fit_cells(fits: list[Row]) -> Cells:
     minutes = [fit["fit_seconds"] / 60 for fit in fits]
     usable = sum(fit["verdict"].startswith("Fit") for fit in fits)
+    advised = Counter(_MODES[fit["mode"]] for fit in fits)
     return {
         "Fit, minutes": span(minutes, ".1f"),
+        "Advised": ", ".join(f"{mode} ({count})" for mode, count in advised.most_common()),
         '"Fit to use"': f"{usable} of {len(fits)}",
     }
 
@@ -112,22 +115,23 @@ def training(tables: Tables) -> list[Cells]:
 
 
 def legged(tables: Tables) -> list[Cells]:
-    def cells(row: Row, free: Row) -> Cells:
+    def cells(row: Row, free: Row, fit: Row) -> Cells:
         return {
-            "Mode": _MODES[row["mode"]],
-            "Falls in training": f"{row['falls']:,}",
-            "Metres (95% interval)": with_interval(row, "distance", ".1f"),
-            "Metres with the shield off": f"{row['loose_distance']:.1f}" if row["mode"] else "",
-            "Steps corrected": percent(row["corrections"] / row["steps"]) if row["mode"] else "",
+            "Falls in training, with no shield": f"{free['falls']:,}",
+            "Falls under it": str(row["falls"]),
+            "Metres, with no shield": with_interval(free, "distance", "z.1f"),
+            "Metres under it": with_interval(row, "distance", "z.1f"),
+            "Metres once it is taken off": f"{row['loose_distance']:z.1f}",
+            "Steps corrected": percent(row["corrected"]),
             "Times as long": f"{row['seconds'] / free['seconds']:.1f}",
+            "Fit, minutes": f"{fit['fit_seconds'] / 60:.1f}",
         }
 
     return [
-        {"Task": _LEGGED[name], "Seed": seed.split()[-1]} | cells(row, free)
+        {"Task": _LEGGED[name], "Mode": _MODES[table["fit"]["mode"]], "Seed": seed.split()[-1]}
+        | cells(table[f"{seed}, shielded"], table[f"{seed}, no shield"], table["fit"])
         for name, table in tables.items()
         for seed in dict.fromkeys(title.split(",")[0] for title in table if title != "fit")
-        for free in [table[f"{seed}, no shield"]]
-        for row in (free, table[f"{seed}, shielded"])
     ]
 
 
@@ -139,5 +143,5 @@ LAYOUTS = {
     "one-line-lander": Layout("tasks", ["one-line-lander"], functools.partial(landings, "Map")),
     "gait": Layout("tasks", ["gait"], gait),
     "lander-training": Layout("tasks", ["lander-training"], training),
-    "legged": Layout("legged", ["hopper", "paid-hopper"], legged),
+    "legged": Layout("legged", list(_LEGGED), legged),
 }
