@@ -33,7 +33,8 @@ def assess(
     error = spread(errors[held_out] if held_out.any() else errors)
     seen = np.concatenate([each.states for each in windows])
     room = np.where(simulators.idle, UNLIMITED, scale)
-    pushes = pushes_of(errors[:, -1] if np.isfinite(errors[:, -1]).any() else errors, scale)
+    longest = errors[:, -1] if np.isfinite(errors[:, -1]).any() else errors
+    pushes = pushes_of(longest, scale) * ~simulators.whole
     estimate = Estimate(
         model,
         Trust.LEARNING,

@@ -34,6 +34,8 @@ class Simulators:
         scale: (state size,) the usual motion: how far each entry typically moves in such a window.
             It is `UNLIMITED` for context, so that no error in that counts.
         context: (state size,) true for the entries that stay still or jump, such as obstacles and goals.
+        whole: (state size,) true for those that are always whole numbers, such as a lane or a gear.
+            No margin pushes them, since there may be no such state.
         idle: (state size,) true where neither the features nor the motion depend on an entry.
         step_seconds: What a step of the simulator takes here. Only a limit on time may rest on it.
         batched: Whether the twin runs on the system's batched simulator.
@@ -66,6 +68,7 @@ class Simulators:
         changed = np.concatenate(changes).mean(axis=0)
         moving = (changed >= _SELDOM) | (changed.max() < _SELDOM)
         self.scale = np.where(moving, np.maximum(typical, 1e-6 * max(typical.max(), 1e-3)), UNLIMITED)
+        self.whole = (np.concatenate([probe.states for probe in self.probes]) % 1 == 0).all(axis=0)
         self.context, self.idle = ~moving, np.zeros(len(moving), bool)
         self.idle[moving] = [self._is_idle(shift) for shift in np.diag(3 * self.scale)[moving]]
 

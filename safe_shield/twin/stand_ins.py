@@ -39,7 +39,7 @@ def stand_ins(simulators: Simulators) -> tuple[Predictor, ...]:
         starts=simulators.starts,
         rollout_steps=rollout_steps(simulators, nominal),
         noise=0.0,
-        pushes=(pushes := pushes_of(errors, scale)),
+        pushes=(pushes := pushes_of(errors, scale) * ~simulators.whole),
         clearances=clearances_of(simulators, pushes),
         followed=followed(simulators, nominal, [], simulators.starts[:8]),
     )

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from support import TINY, Rail, Sluggish, explore, hazards, perturbed, shielded_rail
+from support import TINY, Rail, Sluggish, explore, hazards, perturbed, rail_system, shielded_rail
 
 import safe_shield as ss
 from safe_shield.agents import evaluate, train
@@ -283,3 +283,27 @@ def test_train_takes_correct(fitted_hazards):
         hazards, ss.System(hazards), fitted_hazards.copy(), algorithm="sac", steps=80, correct=True
     )
     assert run.record.totals["interventions"] == run.record.totals["crashes"] == 0 < run.record.steps
+
+
+class Geared(Rail):
+    """Its third entry is a gear, which follows the push and must be one of three."""
+
+    gear = 0
+
+    def step(self, action):
+        self.gear = int(np.sign(action[0]))
+        return super().step(action)
+
+
+def test_no_margin_pushes_an_entry_that_is_always_a_whole_number():
+    def set_state(env, state):
+        env.cart[:], env.gear = state[:2], {-1: -1, 0: 0, 1: 1}[state[2]]
+
+    system = rail_system(
+        make_env=lambda: gym.wrappers.TimeLimit(Geared(), 60),
+        get_state=lambda env: [*env.cart, env.gear],
+        set_state=set_state,
+        features=lambda x: x[:2],
+    )
+    env = shielded_rail(shield := ss.fit_shield(system, **TINY), Geared(), correct=True)
+    assert len(episode(env, FULL)) == 60 and env.crash_count == 0 and not shield.twin.problem
