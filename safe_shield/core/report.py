@@ -19,6 +19,7 @@ from safe_shield.plan import Plan
 
 LEAST_FREEDOM = 0.3
 _WORTH_A_LOOK = 0.1  # Of freedom.
+_ENOUGH_TRIED = 15  # Episodes. Fewer would often miss a mode that crashes in a tenth of them.
 
 ASSUMPTIONS = (
     "The bound is for the map and threshold as fitted, on episodes like the held-out ones: "
@@ -268,7 +269,9 @@ class Report:
             best = f", even{mode}" if len(self.modes) > 1 else mode
             return f"Not fit to use{best}: {'. Also, '.join(self.concerns)}. {scope}"
         but = f", but {self.resumed.concern}" if self.resumed and self.resumed.concern else ""
-        return f"Fit to use{mode}{but}. {scope}"
+        tried = self.modes[self.advised].episodes if self.advised != "map" else _ENOUGH_TRIED
+        few = f", as far as {tried} episodes can tell" if tried < _ENOUGH_TRIED else ""
+        return f"Fit to use{mode}{few}{but}. {scope}"
 
     def _describe_mode(self, name: str) -> str:
         record, concerns = self.modes[name], self.concerns_of(name)

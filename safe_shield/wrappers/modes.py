@@ -25,9 +25,10 @@ if TYPE_CHECKING:
     from safe_shield.shield import Shield
 
 _EXPLORING = 100  # Steps of an episode of random actions.
-_MOST_UNTRUSTED = 10  # Such episodes for which the task waits, so that the twin can learn the plant.
+_MOST_UNTRUSTED = (1000, 100)  # Their steps, and their number, while the task waits for the twin.
 _FEWEST = 2  # Of the task's episodes on each plant, whatever they cost.
-_LEAST_WORK = 20_000  # Simulated steps that an episode may take, however small the fit.
+_LEAST_WORK = 3000  # Simulated steps that an episode may take, however small the fit.
+_TELLING = 10  # An episode that is abandoned within fewer steps shows nothing.
 _INEXACT_HOLD = 3.0  # An action's own step, and the two of margin that a young, inexact twin takes.
 
 
@@ -65,6 +66,14 @@ def _explorer(rng: np.random.Generator, env: gym.Env) -> Callable[[Any], Any]:
     return script(draw_actions(env.action_space, rng, _EXPLORING))
 
 
+def _steps_of(episodes: list[Episode]) -> int:
+    return sum(len(each.rewards) for each in episodes)
+
+
+def _stopped_at_start(episode: Episode) -> bool:
+    return bool(episode.stop) and len(episode.rewards) == 1
+
+
 def _shielded(session: Session, shield: "Shield", mode: str, work: _Work) -> _Trial:
     shield.settings = shield.settings.replace(revision_budget=0)  # No rollout depends on a revision.
     env = SafetySupervisorWrapper(session.env, shield, adapt=mode != "map", **keywords_of(mode))
@@ -74,20 +83,29 @@ def _shielded(session: Session, shield: "Shield", mode: str, work: _Work) -> _Tr
         seed, policy = int(session.rng.integers(2**31)), functools.partial(_explorer, session.rng)
         exploring.append(run_episode(env, session.system, policy, seed, _EXPLORING, work.each))
 
-    while mode != "map" and twin and not twin.trusted and len(exploring) < _MOST_UNTRUSTED:
+    for _ in range(_MOST_UNTRUSTED[1] if mode != "map" else 0):
+        if not twin or twin.trusted or twin.problem or _steps_of(exploring) >= _MOST_UNTRUSTED[0]:
+            break
         explore()
         env.reset()  # There the twin learns.
+        if env.simulated_steps > work.steps:
+            break
+    # Until then the map has decided, so a stop at once says nothing of this mode.
+    exploring[:] = [each for each in exploring if each.failed or not _stopped_at_start(each)]
     for done, seed in enumerate(work.seeds):
-        spent = env.simulated_steps + sum(len(each.rewards) for each in exploring + task)
+        spent = env.simulated_steps + _steps_of(exploring + task)
         if done >= _FEWEST and spent > work.steps:
             break
         if work.policy:
             task.append(work.run(env, session, work.policy, seed))
         while len(exploring) + len(task) < 2 * (done + 1):
             explore()
-    problem = ""
+    problem, both = "", exploring + task
     if twin and ((mode == "correct" and twin.problem) or (mode == "look_ahead" and not twin.trusted)):
         problem = f"the map decides in its place, since the twin is {twin.status}"
+    elif 2 * sum(x.abandoned and len(x.rewards) < _TELLING for x in both) > len(both):
+        cost = env.simulated_steps / _steps_of(both)
+        problem = f"at {cost:,.0f} simulated steps for each real one, a fit of this size cannot try it"
     trial = _Trial(exploring, task, env.simulated_steps, problem)
     if mode != "look_ahead" or not (twin and twin.trusted and twin.estimate):
         return trial
@@ -132,15 +150,14 @@ def _record(trials: list[_Trial], unshielded: list[_Trial]) -> ModeRecord:
     episodes = [each for trial in trials for each in trial.exploring + trial.task]
     tasks: list[Sequence[Episode]] = [trial.task for trial in trials]
     problems = [trial.problem for trial in trials if trial.problem]
-    steps = sum(len(each.rewards) for each in episodes)
     return ModeRecord(
         episodes=len(episodes),
         crashes=sum(each.failed for each in episodes),
-        stopped_at_start=sum(bool(each.stop) and len(each.rewards) == 1 for each in episodes),
+        stopped_at_start=sum(map(_stopped_at_start, episodes)),
         task_episodes=sum(map(len, tasks)),
         task_failures=sum(each.failed for each in _beside(tasks, unshielded)),
         kept=_kept(tasks, unshielded),
-        simulated_steps=sum(trial.simulated for trial in trials) / max(steps, 1),
+        simulated_steps=sum(trial.simulated for trial in trials) / max(_steps_of(episodes), 1),
         problem=problems[0] if 2 * len(problems) > len(trials) else "",
         kept_with_margin=_kept([trial.with_margin for trial in trials], unshielded),
     )

@@ -9,7 +9,7 @@ from support import PUSH, TINY, Rail, listening, rail_system, run_episode
 
 import safe_shield as ss
 from safe_shield.core.modes import ModeRecord
-from safe_shield.wrappers import trial
+from safe_shield.wrappers import modes, trial
 
 TRYING = TINY | {"try_modes": True}
 
@@ -114,3 +114,33 @@ def test_a_mode_that_was_found_unfit_says_so_once(rail):
             run_episode(ss.SafetySupervisorWrapper(Rail(), rail, **keywords), PUSH)
     (warning,) = [text for text in said if "not fit to use" in text]
     assert "the map alone" in warning and "only 10%" in warning and "Use look_ahead=True" in warning
+
+
+def test_a_verdict_that_rests_on_few_episodes_says_so(rail):
+    def verdict(episodes):
+        modes = {"look_ahead": ModeRecord(episodes, 0, 0, 0, 0, None, 5.0)}
+        return dataclasses.replace(rail.report, modes=modes).verdict
+
+    assert verdict(6).startswith("Fit to use with look_ahead=True, as far as 6 episodes can tell")
+    assert "can tell" not in verdict(60)
+
+
+def test_a_mode_that_the_fit_cannot_afford_to_try_is_not_advised(monkeypatch):
+    monkeypatch.setattr(modes._Work, "each", 30)
+    report = ss.fit_shield(rail_system(), **TRYING).report
+    assert "a fit of this size cannot try it" in report.concerns_of("correct")[0]
+    assert report.advised != "correct"
+
+
+class Rolling(Rail):
+    """It starts on its way to the wall, where a strict map is closed."""
+
+    def reset(self, *, seed=None, options=None):
+        return super().reset(seed=seed, options={"state": (0.45, 0.55)})
+
+
+def test_the_maps_stops_before_the_twin_is_trusted_are_not_held_against_the_look_ahead():
+    system = rail_system(make_env=lambda: gym.wrappers.TimeLimit(Rolling(), 60))
+    with listening():
+        report = ss.fit_shield(system, threshold=0.985, margins=(5,), **TRYING).report
+    assert report.stopped_at_start == 1 and report.modes["look_ahead"].stopped_at_start == 0
