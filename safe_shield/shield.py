@@ -32,7 +32,7 @@ from safe_shield.simulation.plants import Plants
 from safe_shield.system import System
 from safe_shield.twin.plant import twin_system
 from safe_shield.twin.twin import Twin
-from safe_shield.wrappers.trial import try_mode
+from safe_shield.wrappers.trial import teach_simulator, try_mode
 
 if TYPE_CHECKING:
     from safe_shield.fitting.expanding import Grown
@@ -216,12 +216,14 @@ class Shield(Adapting):
         self.learn()
         rules, (system, plant) = self.rules, self._best_known("check_agent")
         if look_ahead or correct:
-            mode = {
-                "look_ahead": look_ahead,
-                "correct": correct,
-                "correction_penalty": correction_penalty,
-            }
-            return replace(try_mode(self.copy(), system, policy, episodes, seed, **mode), plant=plant)
+            copy = self.copy()
+            if not correct and plant == NOMINAL and self.twin and not self.twin.problem:
+                teach_simulator(copy, seed)
+            if (twin := copy.twin) and (not twin.problem if correct else twin.trusted):
+                mode = {"look_ahead": True, "correct": correct, "correction_penalty": correction_penalty}
+                return replace(try_mode(copy, system, policy, episodes, seed, **mode), plant=plant)
+            cause = f"the twin is {twin.status}" if twin else "there is no twin"
+            warn(f"check_agent checks the map, which decides in that mode's place, since {cause}")
         plants = Plants(system, [system.make_env], (seed, 20), n_jobs)
         return replace(check_task(plants, policy, rules.safety, rules.threshold, episodes), plant=plant)
 

@@ -121,7 +121,16 @@ class System:
                 f"state_names has {len(self.state_names)} names, but the state has {size} entries"
             )
         found = self.get_state.names if isinstance(self.get_state, AttributeState) else []
+        for given, own in zip(self.state_names, found, strict=False):
+            if (name := given.partition(" (")[0]) != own and name in found:
+                raise BadSystemError(f"state_names has {given!r} in {own}'s place; the order is {found}")
         return list(self.state_names or found or (f"state entry {at}" for at in range(size)))
+
+    def describe_entries(self, entries: Sequence[int], size: int) -> str:
+        """List some entries of a state of this size: by name, if they have any."""
+        if not (self.state_names or isinstance(self.get_state, AttributeState)):
+            return f"state entry {', '.join(map(str, entries))}"
+        return ", ".join(np.array(self.entry_names(size))[list(entries)])
 
     def has_failed(self, state: np.ndarray, terminated: bool) -> bool:
         """Tell whether a step that reached `state` was a crash. An unreadable state is not."""

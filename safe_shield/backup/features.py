@@ -133,11 +133,11 @@ def find_features(
         elif trial.only_grows(entry) and trial.is_blind_to(entry, slack=True):
             drifting.append(entry)
     notes = [
-        f"{what.format(', '.join(map(str, entries)))}."
+        f"{what}: {session.system.describe_entries(entries, size)}."
         for what, entries in {
-            "Dropped from the features, since safety does not depend on it: state entry {}": idle,
-            "Dropped from the features, since it drifts without bound: state entry {}": drifting,
-            "Replaced by its sine and cosine, since whole turns change nothing: state entry {}": angles,
+            "Dropped from the features, since safety does not depend on it": idle,
+            "Dropped from the features, since it drifts without bound": drifting,
+            "Replaced by its sine and cosine, since whole turns change nothing": angles,
         }.items()
         if entries
     ]

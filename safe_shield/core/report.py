@@ -19,6 +19,7 @@ from safe_shield.plan import Plan
 
 LEAST_FREEDOM = 0.3
 _WORTH_A_LOOK = 0.1  # Of freedom.
+_ENOUGH_SCOUTING = 100_000  # Steps.
 _ENOUGH_TRIED = 15  # Episodes. Fewer would often miss a mode that crashes in a tenth of them.
 
 ASSUMPTIONS = (
@@ -250,7 +251,8 @@ class Report:
                 f"{found[0]}. Teach the twin from a log first, raise certainty, or improve the backup"
             ]
         return [
-            f"{found[0]}. Only a better backup can keep more: give a controller, or backup='learned'"
+            f"{found[0]}. Only a better backup can keep more: give a controller, or backup='learned' "
+            "with more backup_steps"
         ]
 
     @property
@@ -264,6 +266,11 @@ class Report:
         unknown = f"is unknown, since {self.no_scout}" if self.no_scout else "was not checked"
         scope = f"It was measured on {self.plant}. The task {unknown}: give agent= for that."
         scope = self.task.scope if self.task else scope
+        steps = self.plan.scout_steps if self.plan and self.task else 0
+        if 0 < steps < _ENOUGH_SCOUTING:
+            scope += (
+                f" This small fit gave it at most {steps:,} steps, so your agent may need more room."
+            )
         mode = f" with {words_for(self.advised)}" if self.modes else ""
         if self.concerns:
             best = f", even{mode}" if len(self.modes) > 1 else mode
@@ -271,7 +278,8 @@ class Report:
         but = f", but {self.resumed.concern}" if self.resumed and self.resumed.concern else ""
         tried = self.modes[self.advised].episodes if self.advised != "map" else _ENOUGH_TRIED
         few = f", as far as {tried} episodes can tell" if tried < _ENOUGH_TRIED else ""
-        return f"Fit to use{mode}{few}{but}. {scope}"
+        leans = " An agent learns to lean on it, so keep it on." if self.advised == "correct" else ""
+        return f"Fit to use{mode}{few}{but}.{leans} {scope}"
 
     def _describe_mode(self, name: str) -> str:
         record, concerns = self.modes[name], self.concerns_of(name)

@@ -131,6 +131,7 @@ def plot_slice(
             drawn = _draw_paths(axes, [line[:, shown] for line in lines], marks[:, shown])
             title = ", ".join(filter(None, map(str, [shield_name, state_name])))
             axes.set(xlabel=x_label, ylabel=y_label, xlim=spans[0], ylim=spans[1], aspect="auto")
+            axes.locator_params(axis="x", nbins=6)  # More labels than that can run together.
             as_written(axes.xaxis.label, axes.yaxis.label)
             if title:
                 as_written(axes.set_title(title))

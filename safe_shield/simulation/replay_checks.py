@@ -44,6 +44,11 @@ def with_access(system: System, horizon: int) -> tuple[System, list[str]]:
             "The env shows no state, so the shield reads its observation, flattened. Whatever that "
             "leaves out, the shield cannot see: give get_state if it matters."
         )
+        if _reads_states(system):
+            notes.append(
+                "Your functions of the state therefore get the observation. Without any, or with "
+                "failed_step in place of failed, a plain env's attributes are read, which allows a twin."
+            )
     with open_session(system, system.make_env, 0) as session:
         span = _check_reading(session)
         if system.set_state is not None:
@@ -104,11 +109,16 @@ def _with_longer_state(system: System, env: gym.Env, horizon: int) -> tuple[Syst
     return None
 
 
+def _reads_states(system: System) -> bool:
+    """Tell whether the user wrote a function for the state as it is, or for the observation."""
+    return any(
+        (system.controller, system.recovered, system.failed, system.features, system.sample_states)
+    )
+
+
 def _with_attributes(system: System, horizon: int) -> tuple[System, str] | None:
     """Return a system whose state is a plain env's attributes, and a note, if those replay."""
-    # A function of the user's was written for the state as it is, or for the observation.
-    own = (system.controller, system.recovered, system.failed, system.features, system.sample_states)
-    if any(own) or (system.get_state, system.set_state) != (find_state, restore_state):
+    if _reads_states(system) or (system.get_state, system.set_state) != (find_state, restore_state):
         return None
     with GlobalNoise(0), contextlib.closing(system.make_env()) as env:
         env.reset(seed=0)

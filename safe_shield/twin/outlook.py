@@ -63,7 +63,8 @@ def check_system(system: System, *, horizon: int = 250) -> SystemCheck:
         simulators = Simulators(system)
         why_not = _obstacle(simulators)
     if context := np.flatnonzero(simulators.context).tolist():
-        notes.append(f"Context, which stays still or jumps: state entry {', '.join(map(str, context))}.")
+        named = system.describe_entries(context, len(simulators.context))
+        notes.append(f"These stay still or jump, as a goal does, and count as context: {named}.")
     if why_not:
         warn(f"the look-ahead can never be trusted, since {why_not}")
     return SystemCheck(not why_not, why_not, tuple(notes))

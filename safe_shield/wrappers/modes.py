@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import warnings
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import gymnasium as gym
 import numpy as np
@@ -14,18 +14,22 @@ from safe_shield.errors import ShieldWarning
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
 from safe_shield.policies.scout import Scout
-from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Plants, Session
-from safe_shield.simulation.rollout import script
-from safe_shield.wrappers.trial import Episode, kept_of, run_episode
+from safe_shield.wrappers.trial import (
+    EXPLORING,
+    Episode,
+    explore,
+    kept_of,
+    run_episode,
+    steps_of,
+    until_trusted,
+)
 from safe_shield.wrappers.unshielded import CrashCounter
 from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 if TYPE_CHECKING:
     from safe_shield.shield import Shield
 
-_EXPLORING = 100  # Steps of an episode of random actions.
-_MOST_UNTRUSTED = (1000, 100)  # Their steps, and their number, while the task waits for the twin.
 _FEWEST = 2  # Of the task's episodes on each plant, whatever they cost.
 _LEAST_WORK = 3000  # Simulated steps that an episode may take, however small the fit.
 _TELLING = 10  # An episode that is abandoned within fewer steps shows nothing.
@@ -47,9 +51,7 @@ class _Work(NamedTuple):
     def run(self, env: gym.Env, session: Session, policy: Policy | None, seed: int) -> Episode:
         # A scout stands for an agent that is still learning, which strays from its best way.
         acting = policy.learning(np.random.default_rng(seed)) if isinstance(policy, Scout) else policy
-        return run_episode(
-            env, session.system, acting, seed, max(self.steps // 8, _EXPLORING), self.each
-        )
+        return run_episode(env, session.system, acting, seed, max(self.steps // 8, EXPLORING), self.each)
 
 
 class _Trial(NamedTuple):
@@ -62,14 +64,6 @@ class _Trial(NamedTuple):
     with_margin: tuple[Episode, ...] = ()
 
 
-def _explorer(rng: np.random.Generator, env: gym.Env) -> Callable[[Any], Any]:
-    return script(draw_actions(env.action_space, rng, _EXPLORING))
-
-
-def _steps_of(episodes: list[Episode]) -> int:
-    return sum(len(each.rewards) for each in episodes)
-
-
 def _stopped_at_start(episode: Episode) -> bool:
     return bool(episode.stop) and len(episode.rewards) == 1
 
@@ -77,34 +71,24 @@ def _stopped_at_start(episode: Episode) -> bool:
 def _shielded(session: Session, shield: "Shield", mode: str, work: _Work) -> _Trial:
     shield.settings = shield.settings.replace(revision_budget=0)  # No rollout depends on a revision.
     env = SafetySupervisorWrapper(session.env, shield, adapt=mode != "map", **keywords_of(mode))
-    exploring, task, twin = list[Episode](), list[Episode](), shield.twin
-
-    def explore() -> None:
-        seed, policy = int(session.rng.integers(2**31)), functools.partial(_explorer, session.rng)
-        exploring.append(run_episode(env, session.system, policy, seed, _EXPLORING, work.each))
-
-    for _ in range(_MOST_UNTRUSTED[1] if mode != "map" else 0):
-        if not twin or twin.trusted or twin.problem or _steps_of(exploring) >= _MOST_UNTRUSTED[0]:
-            break
-        explore()
-        env.reset()  # There the twin learns.
-        if env.simulated_steps > work.steps:
-            break
+    task, twin = list[Episode](), shield.twin
+    explored = functools.partial(explore, env, session.system, session.rng, work.each)
+    early = [] if mode == "map" else until_trusted(env, explored, work.steps)
     # Until then the map has decided, so a stop at once says nothing of this mode.
-    exploring[:] = [each for each in exploring if each.failed or not _stopped_at_start(each)]
+    exploring = [each for each in early if each.failed or not _stopped_at_start(each)]
     for done, seed in enumerate(work.seeds):
-        spent = env.simulated_steps + _steps_of(exploring + task)
+        spent = env.simulated_steps + steps_of(exploring + task)
         if done >= _FEWEST and spent > work.steps:
             break
         if work.policy:
             task.append(work.run(env, session, work.policy, seed))
         while len(exploring) + len(task) < 2 * (done + 1):
-            explore()
+            exploring.append(explored())
     problem, both = "", exploring + task
     if twin and ((mode == "correct" and twin.problem) or (mode == "look_ahead" and not twin.trusted)):
         problem = f"the map decides in its place, since the twin is {twin.status}"
     elif 2 * sum(x.abandoned and len(x.rewards) < _TELLING for x in both) > len(both):
-        cost = env.simulated_steps / _steps_of(both)
+        cost = env.simulated_steps / steps_of(both)
         problem = f"at {cost:,.0f} simulated steps for each real one, a fit of this size cannot try it"
     trial = _Trial(exploring, task, env.simulated_steps, problem)
     if mode != "look_ahead" or not (twin and twin.trusted and twin.estimate):
@@ -149,15 +133,16 @@ def _kept(ours: list[Sequence[Episode]], unshielded: list[_Trial]) -> float | No
 def _record(trials: list[_Trial], unshielded: list[_Trial]) -> ModeRecord:
     episodes = [each for trial in trials for each in trial.exploring + trial.task]
     tasks: list[Sequence[Episode]] = [trial.task for trial in trials]
+    plants = zip(unshielded, tasks, strict=False)  # A failure counts also past where ours was abandoned.
     problems = [trial.problem for trial in trials if trial.problem]
     return ModeRecord(
         episodes=len(episodes),
         crashes=sum(each.failed for each in episodes),
         stopped_at_start=sum(map(_stopped_at_start, episodes)),
         task_episodes=sum(map(len, tasks)),
-        task_failures=sum(each.failed for each in _beside(tasks, unshielded)),
+        task_failures=sum(x.failed for free, own in plants for x in free.task[: len(own)]),
         kept=_kept(tasks, unshielded),
-        simulated_steps=sum(trial.simulated for trial in trials) / max(_steps_of(episodes), 1),
+        simulated_steps=sum(trial.simulated for trial in trials) / max(steps_of(episodes), 1),
         problem=problems[0] if 2 * len(problems) > len(trials) else "",
         kept_with_margin=_kept([trial.with_margin for trial in trials], unshielded),
     )

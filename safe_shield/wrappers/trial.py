@@ -1,6 +1,8 @@
 """Measuring in closed loop what the look-ahead or correction costs an agent."""
 
 import contextlib
+import warnings
+from collections.abc import Callable
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import gymnasium as gym
@@ -8,18 +10,23 @@ import numpy as np
 
 from safe_shield.access import find_layer
 from safe_shield.core.task import TaskReport
+from safe_shield.errors import ShieldWarning
 from safe_shield.fitting.task_check import share_kept
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
 from safe_shield.simulation.agent_runs import steps_allowed
-from safe_shield.simulation.explorer import uniform_actions
+from safe_shield.simulation.explorer import draw_actions, uniform_actions
 from safe_shield.simulation.noise import GlobalNoise
+from safe_shield.simulation.rollout import script
 from safe_shield.system import System
 from safe_shield.wrappers.unshielded import CrashCounter
 from safe_shield.wrappers.wrapper import SafetySupervisorWrapper
 
 if TYPE_CHECKING:
     from safe_shield.shield import Shield
+
+EXPLORING = 100  # Steps of an episode of random actions.
+_MOST_UNTRUSTED = (1000, 100)  # Steps, and episodes, in which a twin may earn its trust.
 
 
 class Episode(NamedTuple):
@@ -73,6 +80,41 @@ def run_episode(
     )
     lost = limit - len(rewards) if terminated and (failed or stopped) else 0
     return Episode(np.array(rewards), failed, lost, tuple(state.tolist()) if stopped else ())
+
+
+def explore(env: Any, system: System, rng: np.random.Generator, work: float = np.inf) -> Episode:
+    """Run a short episode of an explorer's random actions."""
+
+    def explorer(env: gym.Env) -> Callable[[Any], Any]:
+        return script(draw_actions(env.action_space, rng, EXPLORING))
+
+    return run_episode(env, system, explorer, int(rng.integers(2**31)), EXPLORING, work)
+
+
+def steps_of(episodes: list[Episode]) -> int:
+    return sum(len(each.rewards) for each in episodes)
+
+
+def until_trusted(env: Any, run: Callable[[], Episode], work: float = np.inf) -> list[Episode]:
+    """Run episodes under a wrapper until its twin is trusted, or has had its chance."""
+    twin, episodes, (steps, count) = env.shield.twin, list[Episode](), _MOST_UNTRUSTED
+    while twin and not (twin.trusted or twin.problem):
+        if steps_of(episodes) >= steps or len(episodes) >= count or env.simulated_steps > work:
+            break
+        episodes.append(run())
+        env.reset()  # There the twin learns.
+    return episodes
+
+
+def teach_simulator(shield: "Shield", seed: int) -> None:
+    """Let a shield's twin learn its own simulator, in place of any plant."""
+    shield.reset_twin()
+    shield.settings = shield.settings.replace(revision_budget=0)  # No rollout depends on a revision.
+    rng = np.random.default_rng((seed, 21))
+    with GlobalNoise(seed), warnings.catch_warnings(action="ignore", category=ShieldWarning):
+        env = SafetySupervisorWrapper(shield.system.make_env(), shield, look_ahead=True)
+        with contextlib.closing(env):
+            until_trusted(env, lambda: explore(env, shield.system, rng))
 
 
 def kept_of(bare: list[Episode], ours: list[Episode], randoms: list[Episode]) -> float:

@@ -19,6 +19,7 @@ def test_a_scout_opens_the_way_to_a_dock_that_random_actions_never_reach(blind_t
         )
     kept, blind = (each.check_agent(docker, n_jobs=1).kept for each in (shield, blind_to_docker))
     assert kept > 0.9 > blind and "The scout ran on the nominal simulator" in shield.report.verdict
+    assert f"gave it at most {shield.report.plan.scout_steps:,} steps" in shield.report.verdict
     shield.save(tmp_path / "file")
     assert ss.Shield.load(tmp_path / "file", dock_system()).report == shield.report
 

@@ -5,9 +5,10 @@ import dataclasses
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import PUSH, Rail, explore, listening, rail_system, rebound, shielded_rail
+from support import PUSH, TINY, Rail, explore, listening, rail_system, rebound, shielded_rail
 
 import safe_shield as ss
+from safe_shield.map.thresholds import strictest_threshold
 from safe_shield.simulation.checks import check_plant
 
 
@@ -75,6 +76,26 @@ def test_a_verdict_names_its_plant_and_warns_if_that_is_not_the_real_one(rail, l
     learned_rail.twin.doubt()
     verdict, (warning,) = checked(learned_rail)
     assert verdict.endswith("nominal simulator.") and "the plant has changed" in warning
+
+
+def test_a_new_shields_look_ahead_is_checked_and_not_its_map(rail):
+    """The agent brakes in time, but later than the map allows."""
+
+    def late(seen):
+        place, speed = seen["cart"]
+        return (1 if place + speed * abs(speed) / 2 < 0.7 else -1) * PUSH
+
+    rail.threshold, earlier = strictest_threshold(rail.rules.table), rail.twin.counts.steps
+    by_map, ahead = (rail.check_agent(late, episodes=3, n_jobs=1, look_ahead=x) for x in (False, True))
+    assert (by_map.stopped, ahead.stopped, ahead.mode) == (3, 0, "the look-ahead")
+    assert rail.twin.counts.steps == earlier
+
+
+def test_a_mode_that_cannot_run_is_not_blamed_for_the_maps_stops():
+    with listening() as said:
+        shield = ss.fit_shield(rail_system(set_state=None), **TINY | {"episodes": 300})
+        report = shield.check_agent(lambda _: PUSH, episodes=2, n_jobs=1, look_ahead=True)
+    assert report.mode == "the map" and "check_agent checks the map" in said[-1]
 
 
 def test_an_expansion_names_its_plant(rail):

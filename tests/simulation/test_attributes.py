@@ -123,7 +123,8 @@ def test_a_step_of_cost_counts_once_and_ends_nothing(fitted_hazards):
 
 def test_check_system_finds_the_context_and_trusts_the_look_ahead():
     check = ss.check_system(ss.System(hazards))
-    assert check.look_ahead and "state entry 0, 1, 2, 3, 4, 5, 6, 7, 8, 9." in str(check)
+    assert check.look_ahead and "context: goal[0], goal[1], hazards[0, 0]," in str(check)
+    assert str(check).endswith("hazards[3, 1].")
 
 
 class Shaken(Rail):
@@ -136,3 +137,16 @@ def test_check_system_says_why_the_look_ahead_cannot_be_trusted():
     assert "cannot be set" in ss.check_system(rail_system(set_state=None)).why_not
     with pytest.warns(ss.ShieldWarning, match="can never be trusted, since the simulator's own noise"):
         assert not ss.check_system(rail_system(make_env=Shaken, controller=None)).look_ahead
+
+
+def test_names_in_another_order_than_the_attributes_are_refused():
+    system = check_plant(ss.System(hazards), 50)[0]
+    names = system.entry_names(14)
+    ss.check_system(ss.System(hazards, state_names=[f"{name} (m)" for name in names]))
+    with pytest.raises(ss.BadSystemError, match=r"in goal\[0\]'s place; the order is"):
+        ss.check_system(ss.System(hazards, state_names=[f"{name} (m)" for name in names[::-1]]))
+
+
+def test_a_function_of_the_state_is_named_as_the_reason_to_read_the_observation():
+    _, notes = check_plant(ss.System(Cart, failed=lambda x: abs(x[0]) > 1), 50)
+    assert any("Your functions of the state therefore get the observation" in each for each in notes)

@@ -59,6 +59,16 @@ def test_a_costly_episode_is_abandoned_and_compared_with_as_many_steps(pushed):
     assert (late.rewards.sum(), late.failed, late.lost) == (10, False, 0)
 
 
+def test_a_task_fails_with_no_shield_even_if_the_trial_ends_before_that_step():
+    fall, short = (
+        trial.Episode(np.ones(30), True, 30, ()),
+        trial.Episode(np.ones(10), False, 0, (), True),
+    )
+    idle = trial.Episode(np.zeros(60), False, 0, ())
+    record = modes._record([modes._Trial([], [short])], [modes._Trial([idle], [fall, fall])])
+    assert (record.task_failures, record.task_episodes, record.kept) == (1, 1, 1)
+
+
 def test_a_margin_costs_the_look_ahead_some_of_that_task(pushed):
     record = pushed.report.modes["look_ahead"]
     assert record.kept_with_margin < record.kept
