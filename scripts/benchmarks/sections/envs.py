@@ -22,7 +22,7 @@ EPISODE_SEEDS = 100_000  # Added to 1,000 times a fit's seed, for the episodes t
 
 def fly(env: gym.Env, other: OtherEnv, first_seed: int, count: int) -> np.ndarray:
     """Return each episode's steps applied, whether it crashed, and whether a recovery timed out."""
-    rows = []
+    rows: list[tuple[int, bool, bool]] = []
     for seed in range(first_seed, first_seed + count):
         if len(rows) >= count // 10 and getattr(env, "simulated_steps", 0) > count * _MOST_WORK:
             break

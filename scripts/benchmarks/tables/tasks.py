@@ -143,5 +143,5 @@ LAYOUTS = {
     "one-line-lander": Layout("tasks", ["one-line-lander"], functools.partial(landings, "Map")),
     "gait": Layout("tasks", ["gait"], gait),
     "lander-training": Layout("tasks", ["lander-training"], training),
-    "legged": Layout("legged", list(_LEGGED), legged),
+    "legged": Layout("legged", ["hopper"], legged),
 }
