@@ -35,7 +35,7 @@ _RETRAINING = (20_000, 0.25)
 
 
 class Rollout(NamedTuple):
-    """(n, state size) states of a rescue. The backup recovers from all of them, or from none.
+    """(n, state size) states of a rescue, which all get its outcome as their label.
 
     Attributes:
         cost: In steps of an env.
@@ -46,6 +46,14 @@ class Rollout(NamedTuple):
     recovered: bool
     cost: float = 0.0
     real: bool = False
+
+    def telling(self, limit: int) -> "Rollout":
+        """Return it without the second half, if it only ran out of time at `limit` steps.
+
+        A rescue that began there would have time enough, and no screen is asked so late.
+        """
+        timed_out = not self.recovered and len(self.states) > limit
+        return self._replace(states=self.states[: limit // 2 + 1]) if timed_out else self
 
     def sample(self) -> np.ndarray:
         """Return a few of its states: the first, and more of the early ones than of the late."""
@@ -118,7 +126,7 @@ def rows_of(system: System, states: np.ndarray, safe: np.ndarray) -> np.ndarray:
 
 def rows_along(system: System, rollouts: Sequence[Rollout]) -> np.ndarray:
     """Return `rows_of` a few states of each rollout."""
-    parts = [each.sample() for each in rollouts]
+    parts = [each.telling(system.recovery_limit).sample() for each in rollouts]
     safe = np.repeat([each.recovered for each in rollouts], [*map(len, parts)])
     return rows_of(system, np.concatenate(parts), safe)
 

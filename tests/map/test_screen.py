@@ -9,7 +9,7 @@ from support import PUSH, Rail, explore, listening, rebound, shielded_rail
 
 import safe_shield as ss
 from safe_shield.map.mapping import NetworkMapping
-from safe_shield.map.screen import Labels, Rollout, Watch
+from safe_shield.map.screen import Labels, Rollout, Watch, rows_along
 
 
 class Counted(Rail):
@@ -132,6 +132,18 @@ def test_a_crash_that_looks_safe_is_no_miss_since_no_screen_is_asked_there(learn
     labels, path = learned_rail.learner.labels.untested(), np.array([[0.9, 0.9], [0.95, 0.9], [0, 0]])
     peaks = labels.plus(learned_rail.system, [Rollout(path, False), Rollout(path[2:], False)]).peaks
     assert len(peaks) == 1 and peaks[0] < 0 < labels.network(learned_rail.system, path)[2, 0]
+
+
+def test_a_rescue_that_ran_out_of_time_says_nothing_against_the_states_near_its_goal(learned_rail):
+    system = dataclasses.replace(learned_rail.system, features=None)
+    slow = np.linspace([1, 0], [0, 0], system.recovery_limit + 1)
+
+    def nearest(path, recovered):
+        return rows_along(system, [Rollout(path, recovered)])[:, 0].min()
+
+    assert 0.5 <= nearest(slow, False) < 0.55  # Its first half is still a failure's.
+    assert nearest(slow[1:], False) < 0.1  # This one crashed, as it would from any of its states.
+    assert nearest(slow, True) < 0.2
 
 
 def test_a_rollout_ends_only_once_it_has_looked_clear_for_a_while_and_in_good_time(deceived):
