@@ -19,6 +19,11 @@ from safe_shield.errors import BadSystemError, is_finite, require_count
 from safe_shield.protocols import Simulator
 
 
+def without_unit(name: str) -> str:
+    """Return an entry's name up to its unit, which may have brackets of its own."""
+    return name.partition(" (")[0]
+
+
 @dataclass(frozen=True)
 class System:
     """A nominal simulator, a backup controller, and what counts as saved and as lost.
@@ -122,7 +127,7 @@ class System:
             )
         found = self.get_state.names if isinstance(self.get_state, AttributeState) else []
         for given, own in zip(self.state_names, found, strict=False):
-            if (name := given.partition(" (")[0]) != own and name in found:
+            if (name := without_unit(given)) != own and name in found:
                 raise BadSystemError(f"state_names has {given!r} in {own}'s place; the order is {found}")
         return list(self.state_names or found or (f"state entry {at}" for at in range(size)))
 

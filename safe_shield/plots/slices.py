@@ -12,6 +12,7 @@ from safe_shield.errors import require_count
 from safe_shield.plots.maps import draw_safety, finish
 from safe_shield.plots.style import UNSAFE, as_written, panels
 from safe_shield.shield import Shield
+from safe_shield.system import without_unit
 
 _FAILED, _PATH = "#c8c8c8", "black"
 
@@ -21,7 +22,7 @@ def slice_entries(shield: Shield, entries: Sequence[int | str]) -> list[int]:
     names, found = shield.system.entry_names(shield.state_size), list[Any]()
     for entry in [entries] if isinstance(entries, str) else entries:
         if isinstance(entry, str):
-            named = [at for at, name in enumerate(names) if entry in (name, name.rpartition(" (")[0])]
+            named = [at for at, name in enumerate(names) if entry in (name, without_unit(name))]
             if len(named) != 1:
                 raise ValueError(f"{entry!r} does not name one entry of the state; they are {names}")
             found += named

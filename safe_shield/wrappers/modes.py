@@ -21,6 +21,7 @@ from safe_shield.wrappers.trial import (
     explore,
     kept_of,
     run_episode,
+    spare_revisions,
     steps_of,
     until_trusted,
 )
@@ -69,7 +70,7 @@ def _stopped_at_start(episode: Episode) -> bool:
 
 
 def _shielded(session: Session, shield: "Shield", mode: str, work: _Work) -> _Trial:
-    shield.settings = shield.settings.replace(revision_budget=0)  # No rollout depends on a revision.
+    spare_revisions(shield)
     env = SafetySupervisorWrapper(session.env, shield, adapt=mode != "map", **keywords_of(mode))
     task, twin = list[Episode](), shield.twin
     explored = functools.partial(explore, env, session.system, session.rng, work.each)

@@ -106,10 +106,15 @@ def until_trusted(env: Any, run: Callable[[], Episode], work: float = np.inf) ->
     return episodes
 
 
+def spare_revisions(shield: "Shield") -> None:
+    """Keep a shield on trial from revising its map. That takes long, and no rollout depends on it."""
+    shield.settings = shield.settings.replace(revision_budget=0)
+
+
 def teach_simulator(shield: "Shield", seed: int) -> None:
     """Let a shield's twin learn its own simulator, in place of any plant."""
     shield.reset_twin()
-    shield.settings = shield.settings.replace(revision_budget=0)  # No rollout depends on a revision.
+    spare_revisions(shield)
     rng = np.random.default_rng((seed, 21))
     with GlobalNoise(seed), warnings.catch_warnings(action="ignore", category=ShieldWarning):
         env = SafetySupervisorWrapper(shield.system.make_env(), shield, look_ahead=True)
