@@ -9,6 +9,7 @@ from safe_shield.files.twin_storage import read_estimate
 from safe_shield.files.upgrades import read_upgraded
 from safe_shield.intervals import upper_bound
 from safe_shield.simulation.recovery import OUTCOMES
+from safe_shield.words import some
 
 
 def summarize(path: Path) -> tuple[dict[str, Any], list[str]]:
@@ -37,10 +38,10 @@ def summarize(path: Path) -> tuple[dict[str, Any], list[str]]:
         f"Threshold {saved['threshold']:.4f}; {is_open.sum():,} of {len(is_open):,} cells are open.",
         f"Simulation: {report or 'no report, since the threshold was given and not calibrated.'}",
         *([report.assumptions] if report else []),
-        f"Real system: {counts['episodes']:,} episodes, {recoveries:,} hand-overs "
+        f"Real system: {some(counts['episodes'], 'episode')}, {some(recoveries, 'hand-over')} "
         f"({counts['recovered']:,} recovered, {counts['crashed']:,} crashed, {counts['timeout']:,} "
-        f"timed out), {counts['agent_crashes']:,} crashes before any hand-over, "
-        f"{saved['updates']:,} adaptations.",
+        f"timed out), {some(counts['agent_crashes'], 'crash')} before any hand-over, "
+        f"{some(saved['updates'], 'adaptation')}.",
     ]
     if recoveries:
         bound = upper_bound(failed, recoveries)
@@ -80,7 +81,7 @@ def _twin(
         ]
     if revision:
         lines.append(
-            f"The map was revised on it: {revision['crashes']} crashes in {revision['episodes']:,} "
-            f"episodes of the twin, at freedom {revision['freedom']:.2f}."
+            f"The map was revised on it: {some(revision['crashes'], 'crash')} in "
+            f"{revision['episodes']:,} episodes of the twin, at freedom {revision['freedom']:.2f}."
         )
     return facts, lines

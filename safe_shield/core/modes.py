@@ -6,6 +6,7 @@ from typing import Any
 
 from safe_shield.core.task import LOOSE_BOUND, least_kept
 from safe_shield.intervals import upper_bound
+from safe_shield.words import some
 
 MOST_STOPPED_AT_START = 0.1
 # In the order in which they are preferred. The look-ahead fails least on a plant that differs, and an
@@ -88,7 +89,7 @@ class ModeRecord:
         ):
             kept += f"or {self.kept_at_worst:.0%} where the twin is not exact, "
         return (
-            f"{self.crashes} crashes in {self.episodes} episodes (at most {bound:.1%}), {kept}"
+            f"{some(self.crashes, 'crash')} in {self.episodes} episodes (at most {bound:.1%}), {kept}"
             f"{self.simulated_steps:.0f} simulated steps for each real one"
         )
 

@@ -16,6 +16,7 @@ from safe_shield.core.task import LOOSE_BOUND, NOMINAL, TaskReport
 from safe_shield.cuts import describe_cuts
 from safe_shield.map.safety_map import Levels
 from safe_shield.plan import Plan
+from safe_shield.words import some
 
 LEAST_FREEDOM = 0.3
 _WORTH_A_LOOK = 0.1  # Of freedom.
@@ -67,7 +68,7 @@ class Resumed:
 
     def __str__(self) -> str:
         return (
-            f"Resuming after each recovery: {self.crashes} crashes in {self.episodes:,} whole "
+            f"Resuming after each recovery: {some(self.crashes, 'crash')} in {self.episodes:,} whole "
             f"episodes of {self.steps:,} steps with {self.handovers:,} hand-overs "
             f"(at most {self.upper_bound:.2%} "
             f"of episodes); {self.cut_short} more ended early. Their threshold is {self.threshold:.4f}."
@@ -299,9 +300,9 @@ class Report:
 
     def __str__(self) -> str:
         figures = (
-            f"{self.crashes} crashes in {self.episodes:,} held-out simulated episodes of random actions "
-            f"({self.crash_rate:.3%}, at most {self.upper_bound:.3%} at 95% confidence), freedom "
-            f"{self.freedom:.2f}, {self.stopped_at_start:.0%} stopped at once, with threshold "
+            f"{some(self.crashes, 'crash')} in {self.episodes:,} held-out simulated episodes of random "
+            f"actions ({self.crash_rate:.3%}, at most {self.upper_bound:.3%} at 95% confidence), "
+            f"freedom {self.freedom:.2f}, {self.stopped_at_start:.0%} stopped at once, with threshold "
             f"{self.threshold:.4f} and margin {self.margin}."
         )
         resumed = self.resumed or "Resuming after a recovery was not measured, and is not covered."

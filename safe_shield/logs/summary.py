@@ -3,6 +3,8 @@
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
+from safe_shield.words import some
+
 
 class Resampling(NamedTuple):
     """How a column was brought onto the control period, from its own `rate` in Hz."""
@@ -49,20 +51,16 @@ class LogSummary:
             self.left_out[reason] = self.left_out.get(reason, 0) + int(rows)
 
     def __str__(self) -> str:
-        pieces = _some(self.pieces, "piece")
-        lines = [f"Read {_some(self.rows, 'row')}, and used {_some(self.steps, 'step')} in {pieces}."]
-        lines += [f"Left out {_some(rows, 'row')} {reason}." for reason, rows in self.left_out.items()]
+        pieces = some(self.pieces, "piece")
+        lines = [f"Read {some(self.rows, 'row')}, and used {some(self.steps, 'step')} in {pieces}."]
+        lines += [f"Left out {some(rows, 'row')} {reason}." for reason, rows in self.left_out.items()]
         for how in dict.fromkeys(map(str, self.resampled.values())):
             names = [name for name, each in self.resampled.items() if str(each) == how]
             lines.append(f"Resampled {', '.join(names)}: {how}.")
         if self.flipped:
-            lines.append(f"Flipped a quaternion's sign in {_some(self.flipped, 'step')}.")
+            lines.append(f"Flipped a quaternion's sign in {some(self.flipped, 'step')}.")
         if self.reordered:
-            lines.append(f"Sorted {_some(self.reordered, 'row')} by time.")
+            lines.append(f"Sorted {some(self.reordered, 'row')} by time.")
         if self.restarts:
-            lines.append(f"Split at {_some(self.restarts, 'restart')} of the clock.")
+            lines.append(f"Split at {some(self.restarts, 'restart')} of the clock.")
         return "\n".join(lines)
-
-
-def _some(count: int, noun: str) -> str:
-    return f"1 {noun}" if count == 1 else f"{count:,} {noun}s"
