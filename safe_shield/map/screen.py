@@ -27,6 +27,7 @@ _PEAKS = (12, 400)  # The fewest failures on which a level can rest, and the mos
 _TAIL = (0.1, 3)
 # A clear state has such odds, by the network's own account.
 _LEAST_LEVEL = math.log(50) / LOG_ODDS_SCALE
+_PATIENT_LEVEL = math.log(200) / LOG_ODDS_SCALE
 _UNKNOWN = -3.0  # How a state looks that has no place on the scale, and the worst that any does.
 _WEIGHT = 0.2  # Of the latest state in a running mean.
 _TRAINING_STEPS = (1000, 4000)  # With more, it grows sure of states that it has never seen.
@@ -71,7 +72,7 @@ class Screen(NamedTuple):
     """A mapping with no squash, and the level on its first axis above which a state is clear.
 
     Attributes:
-        patience: Steps of a rescue after which the lowest level that any screen has will do.
+        patience: Steps of a rescue after which fixed odds take the level's place.
     """
 
     mapping: NetworkMapping
@@ -113,7 +114,7 @@ class Watch:
         looks = self._screen.looks(self._system, state)
         self._mean += (looks - self._mean) * (_WEIGHT if self._steps > 1 else 1.0)
         self.peak = max(self.peak, self._mean)
-        level = self._screen.level if self._steps < self._screen.patience else _LEAST_LEVEL
+        level = self._screen.level if self._steps < self._screen.patience else _PATIENT_LEVEL
         return self._steps > self._after and self._mean > level
 
 

@@ -93,10 +93,14 @@ class Asking:
         rules, predictors, stints = asked.lookout.rules, asked.lookout.judges, self._stints
         steps = [each.affordable_steps(asked.deadline) for each in predictors]
         pasts = [asked.trail.commands(each, each.estimate.model.lead) for each in predictors]
-        screen, steps[0], weight = stints.terms(self._screen(asked, steps[0]), steps[0], self._asked)
+        screen, steps[0], weight, late = stints.terms(
+            self._screen(asked, steps[0]), steps[0], self._asked
+        )
         with contextlib.ExitStack() as stack:
             twins = [  # The drift is from the first one's predictions.
-                stack.enter_context(each.flights(steps[at], asked.until, drift=(at == 0) * drift))
+                stack.enter_context(
+                    each.flights(steps[at], asked.until, drift=(at == 0) * drift, late=late)
+                )
                 for at, each in enumerate(predictors)
             ]
             heed = functools.partial(self._heed, asked, weight=weight)

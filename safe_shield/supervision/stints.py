@@ -10,7 +10,7 @@ from safe_shield.map.screen import Screen
 
 # Searches end for good once this share of about the last so many decisions had so long a rollout.
 _SHARE, _MEMORY, _LONG = 0.1, 30, 75
-_LENGTH, _PATIENCE = 6, 32  # Steps of a stint, and within which an action's rescue must look clear.
+_LENGTH, _PATIENCE = 6, 24  # Steps of a stint, and within which an action's rescue must look clear.
 _WHOLE_EVERY = 8  # One rollout in so many may go on, or else the screen would see no failure again.
 
 
@@ -21,11 +21,14 @@ class Terms(NamedTuple):
         steps: The most that one may take.
         weight: For how many a recovery stands when the screen learns. Were it taught all that end in
             time, it would hear only what it holds already, and would clear less and less.
+        late: Whether the action is held for a step more than the twin's own margin asks. A rescue that
+            must look clear so soon has its margin in that.
     """
 
     screen: Screen | None
     steps: int
     weight: int = 1
+    late: bool = True
 
 
 class Stints:
@@ -53,5 +56,5 @@ class Stints:
             return Terms(screen, steps)
         screen = screen._replace(patience=_PATIENCE)
         if number % _WHOLE_EVERY:
-            return Terms(screen, min(steps, _PATIENCE), 0)
-        return Terms(screen, steps, _WHOLE_EVERY)
+            return Terms(screen, min(steps, _PATIENCE), 0, False)
+        return Terms(screen, steps, _WHOLE_EVERY, False)

@@ -76,15 +76,22 @@ class Predictor:
 
     @contextlib.contextmanager
     def flights(
-        self, steps: int = 0, until: float = math.inf, *, drift: np.ndarray | None = None
+        self,
+        steps: int = 0,
+        until: float = math.inf,
+        *,
+        drift: np.ndarray | None = None,
+        late: bool = True,
     ) -> Iterator["Flights"]:
         """Lend the simulator to one decision, whose rollouts get `steps` each, up to `until`.
 
         Args:
             drift: How far the plant may stray from them, by its latest errors. If it is given, they have
                 the margin of state that a corrected agent needs.
+            late: Whether they then have its margin in time too.
         """
         estimate, pushes = (self.estimate, []) if drift is None else self.estimate.guarded
+        estimate = estimate if late else self.estimate
         if drift is not None and drift.any():
             pushes = [drift, *pushes]
         pushes = [*pushes] or [np.zeros(len(estimate.scale))]

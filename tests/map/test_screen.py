@@ -154,7 +154,7 @@ def test_a_rollout_ends_only_once_it_has_looked_clear_for_a_while_and_in_good_ti
     assert not any(map(Watch(screen, system), [unknown] * (system.recovery_limit // 2) + [clear] * 20))
 
 
-def test_with_patience_the_lowest_level_will_do_from_that_step_on(deceived):
+def test_with_patience_fixed_odds_will_do_from_that_step_on(deceived):
     screen, system = deceived.rules.screen._replace(level=np.inf, patience=4), deceived.system
     assert [*map(Watch(screen, system), [np.zeros(2)] * 5)] == [False] * 3 + [True] * 2
     assert not any(map(Watch(screen, system), [np.array([np.nan, 0])] * 5))

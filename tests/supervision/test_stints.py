@@ -11,6 +11,7 @@ from support import TINY, Rail, rail_system
 import safe_shield as ss
 from safe_shield.found import FoundController
 from safe_shield.supervision.asking import Asking
+from safe_shield.twin.predictor import Flights
 
 FULL = np.ones(1, np.float32)
 NETWORK = FoundController(
@@ -93,3 +94,21 @@ def test_under_stints_the_screen_hears_of_long_rescues_as_often_as_of_short_ones
     heard.clear()
     passed = sum(not env.step(0 * FULL)[4]["corrected"] for _ in range(200))
     assert passed > 160 and 20 <= sum(each.recovered for each in heard) <= 200 // 8
+
+
+def test_under_stints_an_exact_twin_flies_one_short_rescue_for_a_decision(slow, monkeypatch):
+    env, _ = push_at_the_wall(slow.copy(), episodes=3)
+    learner = env.shield.learner
+    learner.labels = dataclasses.replace(learner.labels, peaks=np.full(12, 50.0))  # Nothing is clear.
+    env.shield.publish()
+    env.reset(seed=0)
+    flown, fly = [], Flights._fly
+
+    def counted(self, model, state, commands, steps, *rest):
+        flown.append((len(commands), steps))
+        return fly(self, model, state, commands, steps, *rest)
+
+    monkeypatch.setattr(Flights, "_fly", counted)
+    assert not any(env.step(0 * FULL)[4]["corrected"] for _ in range(80))
+    rescues = [each for each in flown if each[1]]
+    assert len(rescues) == 80 and rescues.count((1, 24)) >= 69
