@@ -71,7 +71,7 @@ def test_the_legged_benchmark_sets_each_seed_beside_its_unshielded_run(short_sea
     pytest.importorskip("mujoco")
     table = run_quickly(tmp_path, "legged", "hopper")[0]["hopper"]
     assert table["seed 0, no shield"]["falls"] > 5 * table["seed 0, shielded"]["falls"]
-    (row,) = write_tables.LAYOUTS["legged"].rows({"hopper": table})
+    (row,) = write_tables.LAYOUTS["legged-hopper"].rows({"hopper": table})
     assert row["Mode"] == "Map" and row["Steps corrected"] == "0%"
 
 

@@ -29,7 +29,6 @@ _ENVS = {
     "rotorpy": "rotorpy",
     "highway": "highway-fast-v0",
 }
-_LEGGED = {"hopper": "Hopper", "paid-hopper": "Hopper, usual reward", "walker": "Walker2d"}
 _MODES = {"map": "Map", "look_ahead": "Look-ahead", "correct": "Correction"}
 _STEPS = ("steps", "Steps kept")
 
@@ -119,6 +118,7 @@ def legged(tables: Tables) -> list[Cells]:
         return {
             "Falls in training, with no shield": f"{free['falls']:,}",
             "Falls under it": str(row["falls"]),
+            "Falls under it afterwards": count_of([row], "crashed"),
             "Metres, with no shield": with_interval(free, "distance", "z.1f"),
             "Metres under it": with_interval(row, "distance", "z.1f"),
             "Metres once it is taken off": f"{row['loose_distance']:z.1f}",
@@ -128,9 +128,9 @@ def legged(tables: Tables) -> list[Cells]:
         }
 
     return [
-        {"Task": _LEGGED[name], "Mode": _MODES[table["fit"]["mode"]], "Seed": seed.split()[-1]}
+        {"Mode": _MODES[table["fit"]["mode"]], "Seed": seed.split()[-1]}
         | cells(table[f"{seed}, shielded"], table[f"{seed}, no shield"], table["fit"])
-        for name, table in tables.items()
+        for table in tables.values()
         for seed in dict.fromkeys(title.split(",")[0] for title in table if title != "fit")
     ]
 
@@ -143,5 +143,5 @@ LAYOUTS = {
     "one-line-lander": Layout("tasks", ["one-line-lander"], functools.partial(landings, "Map")),
     "gait": Layout("tasks", ["gait"], gait),
     "lander-training": Layout("tasks", ["lander-training"], training),
-    "legged": Layout("legged", ["hopper"], legged),
+    **{f"legged-{name}": Layout("legged", [name], legged) for name in ("hopper", "walker")},
 }
