@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from safe_shield.found import is_learned
 from safe_shield.map.screen import Rollout, Screen
 from safe_shield.supervision.candidates import Actions
 from safe_shield.supervision.correction import Choice, Test, backups_choice, choose, own_choice
@@ -93,13 +92,13 @@ class Asking:
         rules, predictors, stints = asked.lookout.rules, asked.lookout.judges, self._stints
         steps = [each.affordable_steps(asked.deadline) for each in predictors]
         pasts = [asked.trail.commands(each, each.estimate.model.lead) for each in predictors]
-        screen, steps[0], weight, late = stints.terms(
+        screen, steps[0], weight, longer = stints.terms(
             self._screen(asked, steps[0]), steps[0], self._asked
         )
         with contextlib.ExitStack() as stack:
             twins = [  # The drift is from the first one's predictions.
                 stack.enter_context(
-                    each.flights(steps[at], asked.until, drift=(at == 0) * drift, late=late)
+                    each.flights(steps[at], asked.until, drift=(at == 0) * drift, hold_longer=longer)
                 )
                 for at, each in enumerate(predictors)
             ]
@@ -112,7 +111,7 @@ class Asking:
                 space, previous = self._previous
                 choice = choose(test, actions, own, previous if space is actions.space else None)
         self.steps += sum(spent := [steps for twin in twins for steps in twin.spent])
-        if is_learned(rules.system.controller):
+        if predictors[0].stepped:  # A batched simulator can afford any search.
             stints.hear(max(spent, default=0))
         return choice
 

@@ -1,7 +1,6 @@
-"""Correction by a learned backup whose rescues are long, as a gait's are: it takes a few steps.
+"""Correction by a backup whose rescues are long, as a gait's are: it takes a few steps.
 
-Each candidate of a search would cost a long rollout there. Such a backup has also been taught to go on
-as the task does, so its steps lose little, where a brake's would lose the task.
+Each candidate of a search would cost a long rollout there, and an agent could not train under that.
 """
 
 from typing import NamedTuple
@@ -21,14 +20,14 @@ class Terms(NamedTuple):
         steps: The most that one may take.
         weight: For how many a recovery stands when the screen learns. Were it taught all that end in
             time, it would hear only what it holds already, and would clear less and less.
-        late: Whether the action is held for a step more than the twin's own margin asks. A rescue that
+        hold_longer: Whether the action is held for two steps even on an exact twin. A rescue that
             must look clear so soon has its margin in that.
     """
 
     screen: Screen | None
     steps: int
     weight: int = 1
-    late: bool = True
+    hold_longer: bool = True
 
 
 class Stints:

@@ -82,13 +82,17 @@ class Estimate:
         return self.scale == UNLIMITED
 
     @cached_property
-    def guarded(self) -> "tuple[Estimate, list[np.ndarray]]":
-        """The estimate with a margin of at least a step, and a push to each side along each axis.
+    def pushes_both_ways(self) -> list[np.ndarray]:
+        """A push to each side along each axis.
 
         A corrected agent lives on the edge, and may creep along it, where a margin in time is none.
         """
-        pushes = [side * push for push in self.pushes for side in (1, -1)]
-        return replace(self, hold=max(self.hold, 2.0)), pushes
+        return [side * push for push in self.pushes for side in (1, -1)]
+
+    @cached_property
+    def held_longer(self) -> "Estimate":
+        """The estimate with a margin in time of at least a step."""
+        return replace(self, hold=max(self.hold, 2.0))
 
     @cached_property
     def wary_model(self) -> Model:

@@ -81,17 +81,17 @@ class Predictor:
         until: float = math.inf,
         *,
         drift: np.ndarray | None = None,
-        late: bool = True,
+        hold_longer: bool = False,
     ) -> Iterator["Flights"]:
         """Lend the simulator to one decision, whose rollouts get `steps` each, up to `until`.
 
         Args:
             drift: How far the plant may stray from them, by its latest errors. If it is given, they have
                 the margin of state that a corrected agent needs.
-            late: Whether they then have its margin in time too.
+            hold_longer: Whether their margin in time is at least a step.
         """
-        estimate, pushes = (self.estimate, []) if drift is None else self.estimate.guarded
-        estimate = estimate if late else self.estimate
+        estimate = self.estimate.held_longer if hold_longer else self.estimate
+        pushes = [] if drift is None else estimate.pushes_both_ways
         if drift is not None and drift.any():
             pushes = [drift, *pushes]
         pushes = [*pushes] or [np.zeros(len(estimate.scale))]

@@ -1,4 +1,4 @@
-"""A learned backup whose rescues are long corrects by stints, and any other by a search."""
+"""Where rescues are long and step an env, correction goes by stints, and elsewhere by a search."""
 
 import dataclasses
 import itertools
@@ -11,6 +11,7 @@ from support import TINY, Rail, rail_system
 import safe_shield as ss
 from safe_shield.found import FoundController
 from safe_shield.supervision.asking import Asking
+from safe_shield.supervision.stints import Stints
 from safe_shield.twin.predictor import Flights
 
 FULL = np.ones(1, np.float32)
@@ -51,19 +52,32 @@ def push_at_the_wall(shield, episodes=2):
     return env, steps
 
 
-def test_stints_keep_the_episode_for_a_fraction_of_a_searchs_steps(slow):
-    env, steps = push_at_the_wall(slow.copy())
+def with_tested_screen(shield, peak):
+    """Return a wrapper that has begun stints, and whose screen has seen failures look so safe."""
+    env, _ = push_at_the_wall(shield.copy(), episodes=3)
+    learner = env.shield.learner
+    learner.labels = dataclasses.replace(learner.labels, peaks=np.full(12, peak))
+    env.shield.publish()
+    env.reset(seed=0)
+    return env
+
+
+@pytest.mark.parametrize("backup", [NETWORK, NETWORK.__call__], ids=["learned", "the user's own"])
+def test_stints_keep_the_episode_for_a_fraction_of_a_searchs_steps(slow, backup, monkeypatch):
+    shield = slow if backup is NETWORK else fitted(backup)
+    env, steps = push_at_the_wall(shield.copy())
     assert len(steps) == 300 and env.crash_count == 0 and env.unwrapped.cart[0] > 0.7
     runs = [len([*run]) for corrected, run in itertools.groupby(x for x, _ in steps) if corrected]
     assert len(runs) > 5 and all(length % 6 == 0 for length in runs[:-1])
     assert all(backups for corrected, backups in steps if corrected)
 
-    searching, steps = push_at_the_wall(fitted(NETWORK.__call__))
+    monkeypatch.setattr(Stints, "hear", lambda *_: None)
+    searching, steps = push_at_the_wall(shield.copy())
     assert any(corrected and not backups for corrected, backups in steps)
     assert 3 * env.simulated_steps < searching.simulated_steps
 
 
-def test_a_learned_backup_whose_rescues_are_short_keeps_its_search():
+def test_a_backup_whose_rescues_are_short_keeps_its_search():
     quick = dataclasses.replace(NETWORK, hidden=(np.array([[-4.0], [-6.0], [0.0]]),))
     shield = ss.fit_shield(rail_system(controller=quick), **TINY)
     supervisor, rail = ss.Supervisor(shield, adapt=False, correct=True), Rail()
@@ -84,24 +98,15 @@ def test_stints_that_never_lead_back_out_end_in_a_hand_over(slow, monkeypatch):
 
 def test_under_stints_the_screen_hears_of_long_rescues_as_often_as_of_short_ones(slow, monkeypatch):
     """Hearing mostly of those that it had cleared itself, it would forget where episodes start."""
-    env, _ = push_at_the_wall(slow.copy(), episodes=3)
-    learner = env.shield.learner
-    learner.labels = dataclasses.replace(learner.labels, peaks=np.zeros(12))  # As if it had been tested.
-    env.shield.publish()
+    env = with_tested_screen(slow, 0.0)
     heard, cut = [], Asking.cut
     monkeypatch.setattr(Asking, "cut", lambda self: heard.extend(each := cut(self)) or each)
-    env.reset(seed=0)
-    heard.clear()
     passed = sum(not env.step(0 * FULL)[4]["corrected"] for _ in range(200))
     assert passed > 160 and 20 <= sum(each.recovered for each in heard) <= 200 // 8
 
 
 def test_under_stints_an_exact_twin_flies_one_short_rescue_for_a_decision(slow, monkeypatch):
-    env, _ = push_at_the_wall(slow.copy(), episodes=3)
-    learner = env.shield.learner
-    learner.labels = dataclasses.replace(learner.labels, peaks=np.full(12, 50.0))  # Nothing is clear.
-    env.shield.publish()
-    env.reset(seed=0)
+    env = with_tested_screen(slow, 50.0)  # Nothing is clear.
     flown, fly = [], Flights._fly
 
     def counted(self, model, state, commands, steps, *rest):
