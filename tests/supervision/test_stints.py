@@ -6,7 +6,7 @@ import itertools
 import gymnasium as gym
 import numpy as np
 import pytest
-from support import TINY, Rail, rail_system
+from support import ROLL, TINY, Rail, perturbed, rail_system
 
 import safe_shield as ss
 from safe_shield.found import FoundController
@@ -86,6 +86,14 @@ def test_a_backup_whose_rescues_are_short_keeps_its_search():
         decisions.append(supervisor.decide(rail.cart, FULL))
         rail.step(decisions[-1].action)
     assert any(each.corrected and not each.backup for each in decisions[50:])
+
+
+def test_a_batched_simulator_keeps_its_search_however_long_the_rescues(learned, monkeypatch):
+    monkeypatch.setattr("safe_shield.supervision.stints._LONG", 1)
+    env = ss.SafetySupervisorWrapper(perturbed(), learned, adapt=False, correct=True)
+    env.reset(seed=0)
+    corrected = [env.step(ROLL)[4]["corrected"] for _ in range(100)]
+    assert sum(corrected) > 20 and not env._supervisor._asking._stints.are_used
 
 
 def test_stints_that_never_lead_back_out_end_in_a_hand_over(slow, monkeypatch):
