@@ -285,8 +285,10 @@ class Report:
     def _describe_mode(self, name: str) -> str:
         record, concerns = self.modes[name], self.concerns_of(name)
         text = f"  With {words_for(name)}: {record}. {'Not fit' if concerns else 'Fit'} to use"
-        unsaid = concerns and record.episodes and name != self.advised
-        return f"{text}: {concerns[0]}." if unsaid else f"{text}."
+        if not (concerns and record.episodes) or name == self.advised:
+            return f"{text}."
+        # The map has other episodes of its own, whose shares differ from these.
+        return f"{text}: {record.concern or f'by the figures below, {concerns[0]}'}."
 
     def as_dict(self) -> dict[str, object]:
         """Return the fields and what follows from them."""

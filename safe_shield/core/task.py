@@ -9,6 +9,7 @@ from typing import Any
 LEAST_KEPT = 0.8  # Of what the agent earns over a random one.
 LOOSE_BOUND = 0.02  # No shield that is fit to use lets more of the episodes crash.
 MAP = "the map"
+AGENT, SCOUT = "the agent", "the scout"
 NOMINAL, TWIN = "the nominal simulator", "the twin of the real plant"
 
 
@@ -59,7 +60,7 @@ class TaskReport:
     plant: str = NOMINAL
     any_ending_fails: bool = False
     mode: str = MAP
-    agent: str = "the agent"
+    agent: str = AGENT
 
     @classmethod
     def from_fields(cls, fields: dict[str, Any]) -> "TaskReport":
@@ -139,6 +140,8 @@ class TaskReport:
                 if self.own_backup
                 else "Run this agent and call expand(), or fit with agent= and more backup_steps"
             )
+        if self.fault == "backup" and self.agent == SCOUT:  # The user cannot train or run that one.
+            remedy = "Fit with your own agent= to see what it needs, or improve the backup"
         return f"{harm}. The {self.fault} is at fault: {cause}. {remedy}"
 
     @property

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from safe_shield.core.task import TaskReport
+from safe_shield.core.task import AGENT, SCOUT, TaskReport
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
 from safe_shield.policies.scout import Scout
@@ -98,5 +98,5 @@ def check_task(
         kept=_kept(runs, by_map, randoms),
         backup_kept=_kept(runs, by_backup, randoms),
         any_ending_fails=plants.system.any_ending_fails,
-        agent="the scout" if isinstance(policy, Scout) else "the agent",
+        agent=SCOUT if isinstance(policy, Scout) else AGENT,
     )

@@ -117,6 +117,27 @@ def test_the_advice_is_the_first_fit_mode_that_keeps_about_the_most(rail, record
     assert report.verdict.startswith("Fit to use with" if fit else "Not fit to use, even with")
 
 
+def test_the_maps_line_gives_a_reason_that_its_own_figures_bear_out(pushed):
+    task = dataclasses.replace(pushed.report.task, kept=0.45, crashes=0)
+
+    def line(by_map):
+        report = dataclasses.replace(with_modes(pushed, record(), record(), by_map), task=task)
+        return next(each for each in str(report).splitlines() if "With the map alone" in each)
+
+    assert "keeps only 21%" in line(record(0.21)) and "55%" not in line(record(0.21))
+    assert "by the figures below, the shield takes 55%" in line(record(0.9))
+
+
+@pytest.mark.parametrize("falls", [0, 30])
+def test_nobody_is_told_to_train_or_run_a_scout(pushed, falls):
+    changes = {"kept": 0.3, "backup_kept": 0.4, "crashes": 0, "unshielded_crashes": falls}
+    task = dataclasses.replace(pushed.report.task, own_backup=False, **changes)
+    assert ("Train the agent" if falls else "Run this agent") in task.concern
+    assert dataclasses.replace(task, agent="the scout").concern.endswith(
+        ". Fit with your own agent= to see what it needs, or improve the backup"
+    )
+
+
 def test_a_mode_that_was_found_unfit_says_so_once(rail):
     rail.report = with_modes(rail, record(), record(), record(0.1))
     with listening() as said:
