@@ -143,5 +143,5 @@ LAYOUTS = {
     "one-line-lander": Layout("tasks", ["one-line-lander"], functools.partial(landings, "Map")),
     "gait": Layout("tasks", ["gait"], gait),
     "lander-training": Layout("tasks", ["lander-training"], training),
-    **{f"legged-{name}": Layout("legged", [name], legged) for name in ("hopper", "walker")},
+    **{f"legged-{x}": Layout("legged", [x], legged) for x in ("hopper", "paid-hopper", "walker")},
 }
