@@ -38,7 +38,7 @@ class TaskReport:
             random one, or 1 if it earns no more. Where steps cost, each that a stop or a crash takes
             from the episode costs what a random step does, so no stop is a gain.
         plant: What the episodes ran on.
-        any_ending_fails: Whether every termination counted as a crash.
+        any_ending_fails: Whether every termination counted as a crash, and nothing else did.
         mode: What decided: "the map", "the look-ahead" or "correction". The last two stop an agent
             only where the backup fails, so their `backup_return` is the `shielded_return`.
         agent: Who acted: "the agent" or "the scout".

@@ -262,10 +262,10 @@ def test_a_pilot_skirts_the_hazards_and_keeps_most_of_its_return(fitted_hazards)
         shield.check_agent(pilot, episodes=3, correct=True, correction_penalty=x) for x in (0, 1)
     )
     assert free.crashes == 0 < free.unshielded_crashes and "under correction" in str(free)
-    assert (
-        charged.shielded_return < free.shielded_return
-        and free.kept > shield.check_agent(pilot, episodes=3).kept
-    )
+    by_map = shield.check_agent(pilot, episodes=3)
+    assert charged.shielded_return < free.shielded_return and free.kept > by_map.kept
+    for report in (free, by_map):  # Their failures are costs, and no episode ends for one.
+        assert report.unshielded_crashes > 1 and "terminate" not in report.verdict
 
 
 def test_a_layout_that_the_fit_never_saw_is_judged_by_rollouts(fitted_hazards):
