@@ -99,8 +99,8 @@ def _train(
     """Return the stages up to the best, and the steps that were taken."""
     plain = DummyVecEnv([functools.partial(_Plain, each.env) for each in sessions])
     envs = VecNormalize(VecMonitor(plain), clip_obs=FURTHEST)
-    settings: dict[str, Any] = {"n_epochs": 6, "policy_kwargs": {"log_std_init": -0.5}, "device": "cpu"}
-    model = PPO("MlpPolicy", envs, 1e-3, _ROLLOUT, 256, seed=seed % 2**31, **settings)
+    # It keeps PPO's wide first noise. With less, it often settles for a dive and never finds a gait.
+    model = PPO("MlpPolicy", envs, 1e-3, _ROLLOUT, 256, n_epochs=6, seed=seed % 2**31, device="cpu")
     model.set_logger(Logger(None, []))
     stages, returns = list[Stage](), list[float]()
     while model.num_timesteps < steps:
