@@ -180,11 +180,6 @@ def counts_cost(system: System) -> bool:
     return isinstance(system.failed_step, FoundCrash) and bool(system.failed_step.cost[0])
 
 
-def fails_only_by_ending(system: System) -> bool:
-    """Tell whether each failure is a termination, and each termination a failure."""
-    return system.any_ending_fails and not counts_cost(system)
-
-
 _KINDS: dict[str, Any] = {
     "failed_step": FoundCrash,
     "features": FoundFeatures,

@@ -38,7 +38,7 @@ class TaskReport:
             random one, or 1 if it earns no more. Where steps cost, each that a stop or a crash takes
             from the episode costs what a random step does, so no stop is a gain.
         plant: What the episodes ran on.
-        any_ending_fails: Whether every termination counted as a crash, and nothing else did.
+        any_ending_fails: Whether most unshielded episodes terminated, and each counted as a crash.
         mode: What decided: "the map", "the look-ahead" or "correction". The last two stop an agent
             only where the backup fails, so their `backup_return` is the `shielded_return`.
         agent: Who acted: "the agent" or "the scout".
@@ -107,6 +107,27 @@ class TaskReport:
         return f"{first} the shield with look_ahead=True, or fit {refit}"
 
     @property
+    def _mostly_fails(self) -> bool:
+        return self.unshielded_crashes > self.episodes / 2
+
+    @property
+    def _backups_failing(self) -> str:
+        if self._mostly_fails:
+            return f"it cannot save an agent that crashes in {self.unshielded_crashes} episodes itself"
+        left = f", and stopped only there it would keep {max(self.backup_kept, 0):.0%}"
+        return f"it fails from states that {self.agent} passes through{left if self._is_safe else ''}"
+
+    @property
+    def _remedy_for_backup(self) -> str:
+        if self.agent == SCOUT:  # The user cannot train or run that one.
+            return "Fit with your own agent= to see what it needs, or improve the backup"
+        if self._mostly_fails:
+            return "Train the agent further, or expect it to be stopped before its falls"
+        if self.own_backup:
+            return "Improve your controller, or leave it out, so that a fit with agent= learns one"
+        return "Run this agent and call expand(), or fit with agent= and more backup_steps"
+
+    @property
     def concern(self) -> str:
         """Why the shield is not fit to use for this agent, and what to do. Empty if it is."""
         if self.fit_to_use:
@@ -126,23 +147,11 @@ class TaskReport:
                 "the threshold"
             )
         if self.fault == "map":
-            cause = f"stopped only where the backup fails, it would keep {self.backup_kept:.0%}"
-            remedy = self._remedy_for_map
-        elif self.unshielded_crashes > self.episodes / 2:
-            cause = f"it cannot save an agent that crashes in {self.unshielded_crashes} episodes itself"
-            remedy = "Train the agent further, or expect it to be stopped before its falls"
-        else:
-            cause = f"it fails from states that {self.agent} passes through"
-            if self._is_safe:
-                cause += f", and stopped only there it would keep {max(self.backup_kept, 0):.0%}"
-            remedy = (
-                "Improve your controller, or leave it out, so that a fit with agent= learns one"
-                if self.own_backup
-                else "Run this agent and call expand(), or fit with agent= and more backup_steps"
+            return (
+                f"{harm}. The map is at fault: stopped only where the backup fails, it would keep "
+                f"{self.backup_kept:.0%}. {self._remedy_for_map}"
             )
-        if self.fault == "backup" and self.agent == SCOUT:  # The user cannot train or run that one.
-            remedy = "Fit with your own agent= to see what it needs, or improve the backup"
-        return f"{harm}. The {self.fault} is at fault: {cause}. {remedy}"
+        return f"{harm}. The backup is at fault: {self._backups_failing}. {self._remedy_for_backup}"
 
     @property
     def verdict(self) -> str:
@@ -154,7 +163,7 @@ class TaskReport:
     def scope(self) -> str:
         """What the verdict speaks of."""
         text = f"{self.agent.capitalize()} ran on {self.plant}."
-        if self.any_ending_fails and self.unshielded_crashes > self.episodes / 2:
+        if self.any_ending_fails and self._mostly_fails:
             text += (
                 " Most of its episodes terminate, and each termination counts as a crash: if that is "
                 "its goal, say what a crash is, with failed or failed_step."

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from safe_shield.core.task import AGENT, SCOUT, TaskReport
-from safe_shield.found import FoundController, fails_only_by_ending
+from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
 from safe_shield.policies.scout import Scout
 from safe_shield.simulation.agent_runs import AgentRun, agent_runs
@@ -97,6 +97,7 @@ def check_task(
         own_backup=not isinstance(plants.system.controller, FoundController),
         kept=_kept(runs, by_map, randoms),
         backup_kept=_kept(runs, by_backup, randoms),
-        any_ending_fails=fails_only_by_ending(plants.system),
+        any_ending_fails=plants.system.any_ending_fails
+        and 2 * sum(run.terminated for run in runs) > episodes,
         agent=SCOUT if isinstance(policy, Scout) else AGENT,
     )

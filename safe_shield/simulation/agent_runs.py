@@ -36,6 +36,7 @@ class AgentRun(NamedTuple):
         actions, rewards: (steps,).
         commands: The first action of each step that reached the backup's layer, if any did.
         limit: The steps that it could have had.
+        terminated: Whether the env itself ended it so. A crash need not.
     """
 
     states: np.ndarray
@@ -45,6 +46,7 @@ class AgentRun(NamedTuple):
     crashed: bool
     commands: list[Any]
     limit: int
+    terminated: bool
 
     @property
     def acted_in(self) -> int:
@@ -102,7 +104,7 @@ def fly_agent(session: Session, policy: Policy | None, noise: float = 0.0) -> Ag
             break
     path = np.array(states)
     places = path if session.system.set_state else places_along(Place(seed), actions, path)
-    return AgentRun(path, places, actions, np.array(rewards), bool(crashed), commands, limit)
+    return AgentRun(path, places, actions, np.array(rewards), bool(crashed), commands, limit, terminated)
 
 
 def _ask(act: Any, observation: Any) -> Any:

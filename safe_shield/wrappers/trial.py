@@ -12,7 +12,7 @@ from safe_shield.access import find_layer
 from safe_shield.core.task import TaskReport
 from safe_shield.errors import ShieldWarning
 from safe_shield.fitting.task_check import share_kept
-from safe_shield.found import FoundController, fails_only_by_ending
+from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
 from safe_shield.simulation.agent_runs import steps_allowed
 from safe_shield.simulation.explorer import draw_actions, uniform_actions
@@ -166,6 +166,6 @@ def try_mode(
         own_backup=not isinstance(system.controller, FoundController),
         kept=kept,
         backup_kept=kept,
-        any_ending_fails=fails_only_by_ending(system),
+        any_ending_fails=system.any_ending_fails and 2 * sum(each.lost > 0 for each in bare) > episodes,
         mode="correction" if keywords["correct"] else "the look-ahead",
     )

@@ -66,6 +66,17 @@ def test_an_agent_is_checked_on_the_twin(blind_to_docker):
     assert shield.twin.trusted and weak.unshielded_return < 0.8 * nominal.unshielded_return
 
 
+@pytest.mark.parametrize("mode", [{}, {"look_ahead": True}])
+def test_an_agent_whose_episodes_mostly_terminate_is_asked_if_that_is_its_goal(blind_to_docker, mode):
+    def rams(observation):
+        return np.full(1, -1, np.float32)
+
+    verdicts = [
+        blind_to_docker.check_agent(x, episodes=3, n_jobs=1, **mode).verdict for x in (rams, docker)
+    ]
+    assert ["if that is its goal" in each for each in verdicts] == [True, False]
+
+
 def test_the_task_comes_back_from_the_file(around_docker, tmp_path):
     around_docker.save(tmp_path / "file")
     assert ss.Shield.load(tmp_path / "file", dock_system()).report == around_docker.report
