@@ -222,9 +222,8 @@ class Report:
 
     def concerns_of(self, mode: str) -> list[str]:
         """Say why a mode is not fit to use. There is nothing to say of one that is, or was not tried."""
-        if mode == "map" and (found := self._map_concerns):
-            return found
-        return [record.concern] if (record := self.modes.get(mode)) and record.concern else []
+        tried = [record.concern] if (record := self.modes.get(mode)) and record.concern else []
+        return tried + (self._map_concerns if mode == "map" else [])
 
     @property
     def advised(self) -> str:
@@ -241,12 +240,12 @@ class Report:
     @property
     def concerns(self) -> list[str]:
         """Why that mode is not fit to use, each with the next thing to do. Empty if it is."""
-        if not (found := self.concerns_of(mode := self.advised)) or (
-            mode == "map" and self._map_concerns
-        ):
-            return found
+        if not (found := self.concerns_of(mode := self.advised)):
+            return []
         if mode == "map":
-            return [f"{found[0]}. Fit with more episodes, or give get_state and set_state for a twin"]
+            return self._map_concerns or [
+                f"{found[0]}. Fit with more episodes, or give get_state and set_state for a twin"
+            ]
         if not self.modes[mode].is_safe:
             return [
                 f"{found[0]}. Teach the twin from a log first, raise certainty, or improve the backup"
@@ -288,7 +287,7 @@ class Report:
         if not (concerns and record.episodes) or name == self.advised:
             return f"{text}."
         # The map has other episodes of its own, whose shares differ from these.
-        return f"{text}: {record.concern or f'by the figures below, {concerns[0]}'}."
+        return f"{text}: {'' if record.concern else 'by the figures below, '}{concerns[0]}."
 
     def as_dict(self) -> dict[str, object]:
         """Return the fields and what follows from them."""

@@ -147,6 +147,13 @@ def test_a_mode_that_was_found_unfit_says_so_once(rail):
     assert "the map alone" in warning and "only 10%" in warning and "Use look_ahead=True" in warning
 
 
+def test_the_warning_gives_the_share_that_the_maps_line_does(pushed):
+    task = dataclasses.replace(pushed.report.task, kept=0.45, crashes=0)
+    report = dataclasses.replace(with_modes(pushed, record(), record(), record(0.21)), task=task)
+    first, second = report.concerns_of("map")[0], report.concerns_of("map")[-1]
+    assert "keeps only 21%" in first and first in str(report) and "takes 55%" in second
+
+
 def test_a_verdict_that_rests_on_few_episodes_says_so(rail):
     def verdict(episodes):
         modes = {"look_ahead": ModeRecord(episodes, 0, 0, 0, 0, None, 5.0)}
