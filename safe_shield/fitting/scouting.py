@@ -14,9 +14,9 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
-from safe_shield.policies.scout import FURTHEST, Scout, Stage, flat
+from safe_shield.policies.scout import FURTHEST, Scout, Stage, action_for, choices_of, flat
 from safe_shield.simulation.agent_runs import fly_agent, steps_allowed
-from safe_shield.simulation.explorer import from_unit_box, is_continuous
+from safe_shield.simulation.explorer import is_continuous
 from safe_shield.simulation.plants import Session, open_session
 from safe_shield.system import System
 from safe_shield.threads import one_thread
@@ -27,30 +27,6 @@ _PATIENCE, _PROGRESS = 3, 0.04  # It stops once so many stages have added no suc
 _TESTS, _SURE = 24, 3.0  # Episodes, in which it must beat random actions by so many standard errors.
 
 
-def _choices(space: Any) -> np.ndarray | None:
-    """Return the number of values of each entry of a discrete action, or None for another kind."""
-    if isinstance(space, gym.spaces.Discrete):
-        return np.array([space.n])
-    if isinstance(space, gym.spaces.MultiDiscrete):
-        return space.nvec.ravel()
-    return np.full(math.prod(space.shape), 2) if isinstance(space, gym.spaces.MultiBinary) else None
-
-
-def _action(space: Any, chosen: np.ndarray) -> Any:
-    """Return the env's action for numbers from -1 to 1, or for each entry's choice."""
-    if is_continuous(space):
-        return from_unit_box(space, np.clip(chosen, -1, 1)[None])[0]
-    if isinstance(space, gym.spaces.Discrete):
-        return int(space.start + chosen[0])
-    return (np.reshape(chosen, space.shape) + getattr(space, "start", 0)).astype(space.dtype)
-
-
-def _decode(space: Any, outputs: np.ndarray) -> Any:
-    if (choices := _choices(space)) is not None:
-        outputs = np.array([part.argmax() for part in np.split(outputs, np.cumsum(choices)[:-1])])
-    return _action(space, outputs)
-
-
 class _Plain(gym.Wrapper):
     """An env as PPO can take it: flat, finite, and with an end."""
 
@@ -58,7 +34,7 @@ class _Plain(gym.Wrapper):
 
     def __init__(self, env: gym.Env) -> None:
         super().__init__(gym.wrappers.TimeLimit(env, steps_allowed(env)))
-        choices, size = _choices(env.action_space), gym.spaces.flatdim(env.action_space)
+        choices, size = choices_of(env.action_space), gym.spaces.flatdim(env.action_space)
         self.observation_space = gym.spaces.Box(
             -np.inf, np.inf, (gym.spaces.flatdim(env.observation_space),), np.float64
         )
@@ -72,7 +48,7 @@ class _Plain(gym.Wrapper):
         return flat(self.env.observation_space, self.env.reset(seed=seed)[0]), {}
 
     def step(self, action: Any) -> tuple[np.ndarray, float, bool, bool, dict[str, Any]]:
-        seen, reward, terminated, truncated, _ = self.env.step(_action(self.env.action_space, action))
+        seen, reward, terminated, truncated, _ = self.env.step(action_for(self.env.action_space, action))
         if not math.isfinite(reward := float(reward)):
             reward, terminated = 0.0, True
         return flat(self.env.observation_space, seen), reward, bool(terminated), bool(truncated), {}
@@ -89,7 +65,7 @@ def _stage(model: PPO, envs: Any, space: Any) -> Stage:
         np.sqrt(envs.obs_rms.var + envs.epsilon),
         tuple(torch.vstack([x.weight.T, x.bias]).detach().double().numpy() for x in layers),
         policy.log_std.detach().exp().numpy() if is_continuous(space) else np.empty(0),
-        functools.partial(_decode, space),
+        space,
     )
 
 
@@ -132,7 +108,7 @@ def _beats_chance(session: Session, scout: Scout, steps: int) -> bool:
 
 
 def _obstacle(env: gym.Env) -> str:
-    if not is_continuous(env.action_space) and _choices(env.action_space) is None:
+    if not is_continuous(env.action_space) and choices_of(env.action_space) is None:
         return f"no scout can take the actions {env.action_space}"
     with contextlib.suppress(NotImplementedError, ValueError):  # A space of the env's own, or a graph.
         if gym.spaces.flatdim(env.observation_space) <= _MOST_INPUTS:

@@ -1,6 +1,6 @@
-"""A throw-away agent at each stage of its training, as arrays. It shows a fit what the task needs."""
+"""A throw-away agent at each stage of its training, as arrays, so that no worker needs torch for it."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,6 +8,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.policies.policy import Actor, Policy
+from safe_shield.simulation.explorer import from_unit_box, is_continuous
 
 FURTHEST = 10.0  # Deviations to which an observation is clipped.
 
@@ -21,18 +22,18 @@ class Stage:
         layers: Each with its bias as the last row, and a tanh before the next.
         noise: The deviation of a Box's actions in training. For other spaces it is empty, and the
             outputs are logits.
-        decode: (outputs) -> the env's action.
+        actions: The env's space of them.
     """
 
     mean: np.ndarray
     deviation: np.ndarray
     layers: tuple[np.ndarray, ...]
     noise: np.ndarray
-    decode: Callable[[np.ndarray], Any]
+    actions: gym.Space
 
     def actor(self, env: gym.Env, rng: np.random.Generator | None) -> Actor:
         """Return its best actions, or with `rng` those that it would try in training."""
-        space = env.observation_space
+        space, choices = env.observation_space, choices_of(self.actions)
 
         def act(observation: Any) -> Any:
             values = (flat(space, observation) - self.mean) / self.deviation
@@ -42,9 +43,29 @@ class Stage:
             values = values @ self.layers[-1][:-1] + self.layers[-1][-1]
             if rng is not None:
                 values += rng.normal(0, self.noise) if len(self.noise) else rng.gumbel(size=len(values))
-            return self.decode(values)
+            if choices is not None:
+                values = np.array([part.argmax() for part in np.split(values, np.cumsum(choices)[:-1])])
+            return action_for(self.actions, values)
 
         return act
+
+
+def choices_of(space: Any) -> np.ndarray | None:
+    """Return the number of values of each entry of a discrete action, or None for another kind."""
+    if isinstance(space, gym.spaces.Discrete):
+        return np.array([space.n])
+    if isinstance(space, gym.spaces.MultiDiscrete):
+        return space.nvec.ravel()
+    return np.full(math.prod(space.shape), 2) if isinstance(space, gym.spaces.MultiBinary) else None
+
+
+def action_for(space: Any, chosen: np.ndarray) -> Any:
+    """Return the env's action for numbers from -1 to 1, or for each entry's choice."""
+    if is_continuous(space):
+        return from_unit_box(space, np.clip(chosen, -1, 1)[None])[0]
+    if isinstance(space, gym.spaces.Discrete):
+        return int(space.start + chosen[0])
+    return (np.reshape(chosen, space.shape) + getattr(space, "start", 0)).astype(space.dtype)
 
 
 def flat(space: gym.Space, observation: Any) -> np.ndarray:

@@ -5,6 +5,7 @@ import copy
 import functools
 import os
 import threading
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, TypeVar
@@ -189,7 +190,10 @@ class Plants:
         """`run` jobs that hold an agent: in this process if it cannot travel, and never in threads."""
         again = self.set_aside(1)
         if self.system.simulator is None and joblib.effective_n_jobs(self.n_jobs) != 1:
-            with contextlib.suppress(Exception):  # Any fault but that of the move comes again.
+            # Any fault but that of the move comes again.
+            with contextlib.suppress(Exception), warnings.catch_warnings():
+                # A model brings torch with it. joblib takes that for a leak, and replaces the worker.
+                warnings.filterwarnings("ignore", "A worker stopped while some jobs")
                 return list(copy.copy(again).run(task, jobs))
         return list(again.run(task, jobs, serial=True))
 

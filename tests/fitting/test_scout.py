@@ -1,5 +1,11 @@
 """With no agent, a scout shows the fit what the task needs."""
 
+import os
+import pickle
+import subprocess
+import sys
+import time
+
 import gymnasium as gym
 import numpy as np
 import pytest
@@ -10,6 +16,7 @@ import safe_shield as ss
 from safe_shield.fitting.scouting import train_scout
 from safe_shield.plan import Plan
 from safe_shield.settings import PRESETS
+from safe_shield.simulation.plants import Plants
 
 
 def test_a_scout_opens_the_way_to_a_dock_that_random_actions_never_reach(blind_to_docker, tmp_path):
@@ -68,6 +75,28 @@ def test_a_scout_learns_in_the_envs_own_actions(space, wanted):
     system = guessing(space, wanted)
     scout, _ = train_scout(system, 5000, 0, lambda _: None)
     np.testing.assert_allclose(scout(system.make_env())({"die": 1}), wanted, atol=0.3)
+
+
+def test_a_worker_runs_a_scout_without_torch():
+    scout, _ = train_scout(guessing(gym.spaces.Discrete(3), 1), 5000, 0, lambda _: None)
+    worker = "import pickle, sys; pickle.load(sys.stdin.buffer); sys.exit('torch' in sys.modules)"
+    assert (
+        subprocess.run([sys.executable, "-c", worker], input=pickle.dumps(scout), check=False).returncode
+        == 0
+    )
+
+
+def test_a_worker_that_grows_by_its_agent_is_not_said_to_leak():
+    def heavy(_session):
+        sys.ballast = np.ones(50_000_000)  # As torch does to it, when a model arrives.
+        time.sleep(1.1)  # loky looks once a second.
+        return os.getpid()
+
+    with listening() as said:
+        workers = Plants(system := rail_system(), [system.make_env], 0, 2).run_with_agent(
+            heavy, [(0,)] * 4
+        )
+    assert os.getpid() not in workers and not said
 
 
 @pytest.mark.parametrize(
