@@ -8,6 +8,7 @@ from typing import Any
 
 LEAST_KEPT = 0.8  # Of what the agent earns over a random one.
 LOOSE_BOUND = 0.02  # No shield that is fit to use lets more of the episodes crash.
+_NOTICEABLE = 0.05  # Of that gain.
 MAP = "the map"
 AGENT, SCOUT = "the agent", "the scout"
 NOMINAL, TWIN = "the nominal simulator", "the twin of the real plant"
@@ -19,6 +20,11 @@ def least_kept(failures: int, episodes: int) -> float:
     An agent that mostly fails owes some of its return to that, and has yet to learn a safe way.
     """
     return LEAST_KEPT if 2 * failures <= episodes else 0.5
+
+
+def share_kept(whole: Any, left: Any, least: Any) -> float:
+    """Return the share that is `left` of an agent's gain over the `least`, or 1 if it has none."""
+    return float((left - least) / (whole - least)) if whole > least else 1.0
 
 
 @dataclass(frozen=True)
@@ -182,11 +188,17 @@ class TaskReport:
         if not (steps := self.stopped_steps):
             return f"{text}."
         text += f", at steps {min(steps)} to {max(steps)} (median {statistics.median(steps):.0f})."
-        if self.mode != MAP:
-            return text
-        return (
-            f"{text} Stopped only where the backup fails, it would earn about {self.backup_return:.4g}."
-        )
+        if self.mode == MAP:
+            text += (
+                f" Stopped only where the backup fails, it would earn about {self.backup_return:.4g}."
+            )
+        plain = share_kept(self.unshielded_return, self.shielded_return, self.random_return)
+        if abs(plain - self.kept) > _NOTICEABLE:
+            text += (
+                f" It keeps {max(self.kept, 0):.0%} and not {max(plain, 0):.0%}, since no early end "
+                "counts as a gain: where steps cost, each that is lost costs what a random one does."
+            )
+        return text
 
     def as_dict(self) -> dict[str, Any]:
         """Return the fields and what follows from them."""

@@ -4,11 +4,10 @@ An episode ends at its first hand-over, and until then it is the unshielded one.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from safe_shield.core.task import AGENT, SCOUT, TaskReport
+from safe_shield.core.task import AGENT, SCOUT, TaskReport, share_kept
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
 from safe_shield.policies.scout import Scout
@@ -50,11 +49,6 @@ def _kept(runs: list[AgentRun], stops: list[int | None], randoms: list[AgentRun]
     whole, least = (np.mean([_worth(run, None, idle) for run in each]) for each in (runs, randoms))
     left = np.mean([_worth(run, stop, idle) for run, stop in zip(runs, stops, strict=True)])
     return share_kept(whole, left, least)
-
-
-def share_kept(whole: Any, left: Any, least: Any) -> float:
-    """Return the share that is `left` of an agent's gain over the `least`, or 1 if it has none."""
-    return float((left - least) / (whole - least)) if whole > least else 1.0
 
 
 def _mean_return(runs: list[AgentRun], stops: list[int | None]) -> float:

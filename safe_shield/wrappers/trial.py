@@ -9,9 +9,8 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.access import find_layer
-from safe_shield.core.task import TaskReport
+from safe_shield.core.task import TaskReport, share_kept
 from safe_shield.errors import ShieldWarning
-from safe_shield.fitting.task_check import share_kept
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
 from safe_shield.simulation.agent_runs import steps_allowed

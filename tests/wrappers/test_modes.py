@@ -128,6 +128,15 @@ def test_the_maps_line_gives_a_reason_that_its_own_figures_bear_out(pushed):
     assert "by the figures below, the shield takes 55%" in line(record(0.9))
 
 
+def test_a_share_that_the_returns_do_not_show_is_explained(pushed):
+    def figures(kept):
+        returns = {"unshielded_return": 60.0, "shielded_return": 30.0, "random_return": -240.0}
+        stops = {"stopped_steps": (3,), "stopped_states": ((0.0, 0.0),)}
+        return dataclasses.replace(pushed.report.task, kept=kept, **returns, **stops).figures
+
+    assert "It keeps 42% and not 90%" in figures(0.42) and "It keeps" not in figures(0.9)
+
+
 @pytest.mark.parametrize("falls", [0, 30])
 def test_nobody_is_told_to_train_or_run_a_scout(pushed, falls):
     changes = {"kept": 0.3, "backup_kept": 0.4, "crashes": 0, "unshielded_crashes": falls}
