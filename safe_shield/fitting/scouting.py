@@ -113,7 +113,7 @@ def _obstacle(env: gym.Env) -> str:
     with contextlib.suppress(NotImplementedError, ValueError):  # A space of the env's own, or a graph.
         if gym.spaces.flatdim(env.observation_space) <= _MOST_INPUTS:
             return ""
-    return f"no scout can take observations that are not up to {_MOST_INPUTS:,} numbers"
+    return f"no scout can take observations unless they flatten to at most {_MOST_INPUTS:,} numbers"
 
 
 def train_scout(

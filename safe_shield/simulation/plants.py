@@ -233,6 +233,9 @@ def _run_task(
     task: Callable[..., Result],
     arguments: list[Any],
 ) -> Result:
+    for spec in specs:  # An env's package may register it, and warns if the id is taken by then.
+        if isinstance(spec.entry_point, str):
+            gym.envs.registration.load_env_creator(spec.entry_point)
     # A reused worker may hold an older spec under the same id.
     gym.registry.update({spec.id: spec for spec in specs})
     turn = contextlib.nullcontext() if system.simulator else _TURN

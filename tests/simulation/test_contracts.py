@@ -1,5 +1,6 @@
 """What Gymnasium and its neighbours allow an env to do, or to refuse."""
 
+import sys
 import time
 
 import gymnasium as gym
@@ -24,7 +25,7 @@ import safe_shield as ss
 from safe_shield.access import episode_limit
 from safe_shield.simulation.checks import check_plant
 from safe_shield.simulation.explorer import draw_actions, extreme_actions, usual_range
-from safe_shield.simulation.plants import Plants, with_actuator_gain
+from safe_shield.simulation.plants import Plants, Session, with_actuator_gain
 from safe_shield.twin.quiet import quiet_like
 
 SMALL = TINY | {"episodes": 200, "training_steps": 100}
@@ -234,3 +235,17 @@ def test_replays_are_the_same_on_threads_that_share_the_global_generators():
         assert runs(4) == alone
     with joblib.parallel_config(backend="multiprocessing"):  # It yields no results one by one.
         assert runs(1) == alone
+
+
+def test_a_package_that_registers_its_env_in_a_worker_finds_the_id_free(tmp_path, monkeypatch):
+    (tmp_path / "own_rails.py").write_text(
+        "import gymnasium\nfrom support import Rail\n"
+        "gymnasium.register('OwnRail-v0', 'own_rails:Rail', disable_env_checker=True)\n"
+    )
+    monkeypatch.syspath_prepend(tmp_path)
+    system = rail_system(make_env=lambda: gym.make("own_rails:OwnRail-v0"))
+    plants = Plants(system, [system.make_env], 0, 1)
+    del sys.modules["own_rails"], gym.registry["OwnRail-v0"]  # As a new worker has it.
+    with listening() as said:
+        (starts,) = plants.run(Session.starts, [(0, 3)])
+    assert len(starts) == 3 and not said
