@@ -12,7 +12,7 @@ from safe_shield.core.modes import (
     keywords_of,
     words_for,
 )
-from safe_shield.core.task import LOOSE_BOUND, NOMINAL, TaskReport
+from safe_shield.core.task import LOOSE_BOUND, NOMINAL, SCOUT, TaskReport
 from safe_shield.cuts import describe_cuts
 from safe_shield.map.safety_map import Levels
 from safe_shield.plan import Plan
@@ -261,25 +261,37 @@ class Report:
         return not self.concerns
 
     @property
+    def _scope(self) -> str:
+        """What the verdict knows of the task."""
+        if not (task := self.task):
+            unknown = f"is unknown, since {self.no_scout}" if self.no_scout else "was not checked"
+            return f"It was measured on {self.plant}. The task {unknown}: give agent= for that."
+        # A map opens only what the fit has seen. The other modes try each action, wherever it leads.
+        if task.agent == SCOUT and task.mostly_fails and self.advised == "map" and self.fit_to_use:
+            return (
+                f"The task is unknown, since the scout fails in {task.unshielded_crashes} of "
+                f"{task.episodes} episodes, and the map may close what it never reached: give agent= "
+                f"for that. {task.scope}"
+            )
+        if 0 < (steps := self.plan.scout_steps if self.plan else 0) < _ENOUGH_SCOUTING:
+            return (
+                f"{task.scope} This small fit gave it at most {steps:,} steps, so your agent may need "
+                "more room."
+            )
+        return task.scope
+
+    @property
     def verdict(self) -> str:
         """One line: the mode to use, whether that is fit to use and, if not, what to do next."""
-        unknown = f"is unknown, since {self.no_scout}" if self.no_scout else "was not checked"
-        scope = f"It was measured on {self.plant}. The task {unknown}: give agent= for that."
-        scope = self.task.scope if self.task else scope
-        steps = self.plan.scout_steps if self.plan and self.task else 0
-        if 0 < steps < _ENOUGH_SCOUTING:
-            scope += (
-                f" This small fit gave it at most {steps:,} steps, so your agent may need more room."
-            )
         mode = f" with {words_for(self.advised)}" if self.modes else ""
         if self.concerns:
             best = f", even{mode}" if len(self.modes) > 1 else mode
-            return f"Not fit to use{best}: {'. Also, '.join(self.concerns)}. {scope}"
+            return f"Not fit to use{best}: {'. Also, '.join(self.concerns)}. {self._scope}"
         but = f", but {self.resumed.concern}" if self.resumed and self.resumed.concern else ""
         tried = self.modes[self.advised].episodes if self.advised != "map" else _ENOUGH_TRIED
         few = f", as far as {tried} episodes can tell" if tried < _ENOUGH_TRIED else ""
         leans = " An agent learns to lean on it, so keep it on." if self.advised == "correct" else ""
-        return f"Fit to use{mode}{few}{but}.{leans} {scope}"
+        return f"Fit to use{mode}{few}{but}.{leans} {self._scope}"
 
     def _describe_mode(self, name: str) -> str:
         record, concerns = self.modes[name], self.concerns_of(name)

@@ -113,12 +113,13 @@ class TaskReport:
         return f"{first} the shield with look_ahead=True, or fit {refit}"
 
     @property
-    def _mostly_fails(self) -> bool:
+    def mostly_fails(self) -> bool:
+        """Whether over half of the episodes fail with no shield."""
         return self.unshielded_crashes > self.episodes / 2
 
     @property
     def _backups_failing(self) -> str:
-        if self._mostly_fails:
+        if self.mostly_fails:
             return f"it cannot save an agent that crashes in {self.unshielded_crashes} episodes itself"
         left = f", and stopped only there it would keep {max(self.backup_kept, 0):.0%}"
         return f"it fails from states that {self.agent} passes through{left if self._is_safe else ''}"
@@ -127,7 +128,7 @@ class TaskReport:
     def _remedy_for_backup(self) -> str:
         if self.agent == SCOUT:  # The user cannot train or run that one.
             return "Fit with your own agent= to see what it needs, or improve the backup"
-        if self._mostly_fails:
+        if self.mostly_fails:
             return "Train the agent further, or expect it to be stopped before its falls"
         if self.own_backup:
             return "Improve your controller, or leave it out, so that a fit with agent= learns one"
@@ -169,7 +170,7 @@ class TaskReport:
     def scope(self) -> str:
         """What the verdict speaks of."""
         text = f"{self.agent.capitalize()} ran on {self.plant}."
-        if self.any_ending_fails and self._mostly_fails:
+        if self.any_ending_fails and self.mostly_fails:
             text += (
                 " Most of its episodes terminate, and each termination counts as a crash: if that is "
                 "its goal, say what a crash is, with failed or failed_step."
@@ -192,10 +193,10 @@ class TaskReport:
             text += (
                 f" Stopped only where the backup fails, it would earn about {self.backup_return:.4g}."
             )
-        plain = share_kept(self.unshielded_return, self.shielded_return, self.random_return)
-        if abs(plain - self.kept) > _NOTICEABLE:
+        plain = min(share_kept(self.unshielded_return, self.shielded_return, self.random_return), 1)
+        if plain > max(self.kept, 0) + _NOTICEABLE:
             text += (
-                f" It keeps {max(self.kept, 0):.0%} and not {max(plain, 0):.0%}, since no early end "
+                f" It keeps {max(self.kept, 0):.0%} and not {plain:.0%}, since no early end "
                 "counts as a gain: where steps cost, each that is lost costs what a random one does."
             )
         return text

@@ -137,6 +137,18 @@ def test_a_share_that_the_returns_do_not_show_is_explained(pushed):
     assert "It keeps 42% and not 90%" in figures(0.42) and "It keeps" not in figures(0.9)
 
 
+def test_a_scout_that_mostly_fails_does_not_vouch_for_the_task_under_a_map(pushed):
+    def verdict(falls, mode="map", agent="the scout"):
+        changes = {"kept": 1.0, "crashes": 0, "episodes": 30, "unshielded_crashes": falls}
+        task = dataclasses.replace(pushed.report.task, agent=agent, **changes)
+        sound = {"problem": "", "freedom": 0.7, "stopped_at_start": 0.0, "upper_bound": 0.01}
+        return dataclasses.replace(pushed.report, task=task, modes={mode: record()}, **sound).verdict
+
+    assert "alone. The task is unknown, since the scout fails in 28 of 30" in verdict(28)
+    for other in (verdict(3), verdict(28, "correct"), verdict(28, agent="the agent")):
+        assert other.startswith("Fit to use") and "unknown" not in other
+
+
 @pytest.mark.parametrize("falls", [0, 30])
 def test_nobody_is_told_to_train_or_run_a_scout(pushed, falls):
     changes = {"kept": 0.3, "backup_kept": 0.4, "crashes": 0, "unshielded_crashes": falls}
