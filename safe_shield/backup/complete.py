@@ -17,12 +17,12 @@ from safe_shield.errors import NoBackupError
 from safe_shield.found import FoundController
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
-from safe_shield.policies.scout import Scout
 from safe_shield.settings import Settings
 from safe_shield.simulation.agent_runs import NOISES, fly_agent
 from safe_shield.simulation.checks import check_backup, check_plant
 from safe_shield.simulation.endings import with_agents_goal
 from safe_shield.simulation.plants import Plants, actuator_variants, open_session
+from safe_shield.simulation.scout import Scout
 from safe_shield.system import System
 
 _IMPROVING_SHARE = 0.4  # Of a network's training, if there is an agent.

@@ -14,10 +14,10 @@ from stable_baselines3 import PPO
 from stable_baselines3.common.logger import Logger
 from stable_baselines3.common.vec_env import DummyVecEnv, VecMonitor, VecNormalize
 
-from safe_shield.policies.scout import FURTHEST, Scout, Stage, action_for, choices_of, flat
 from safe_shield.simulation.agent_runs import fly_agent, steps_allowed
 from safe_shield.simulation.explorer import is_continuous
 from safe_shield.simulation.plants import Session, open_session
+from safe_shield.simulation.scout import FURTHEST, Scout, Stage, action_for, choices_of, flat
 from safe_shield.system import System
 from safe_shield.threads import one_thread
 

@@ -10,10 +10,10 @@ import numpy as np
 from safe_shield.core.task import AGENT, SCOUT, TaskReport, share_kept
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
-from safe_shield.policies.scout import Scout
 from safe_shield.simulation.agent_runs import AgentRun, agent_runs
 from safe_shield.simulation.plants import Plants
 from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.scout import Scout
 
 EPISODES = 30
 _TRIES = 16  # Closed states of an episode from which the backup is run.

@@ -11,10 +11,10 @@ import numpy as np
 from safe_shield.access import episode_limit
 from safe_shield.errors import is_finite
 from safe_shield.policies.policy import Policy
-from safe_shield.policies.scout import Scout
 from safe_shield.simulation.episodes import Episodes, explore_from, labelled
 from safe_shield.simulation.explorer import correlated_noise, is_continuous, uniform_actions, usual_range
 from safe_shield.simulation.plants import Plants, Session
+from safe_shield.simulation.scout import Scout
 from safe_shield.simulation.simulator import Place, places_along, stepped_simulator
 from safe_shield.taps import overheard
 

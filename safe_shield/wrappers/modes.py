@@ -13,8 +13,8 @@ from safe_shield.core.modes import MODES, ModeRecord, keywords_of
 from safe_shield.errors import ShieldWarning
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
-from safe_shield.policies.scout import Scout
 from safe_shield.simulation.plants import Plants, Session
+from safe_shield.simulation.scout import Scout
 from safe_shield.wrappers.trial import (
     EXPLORING,
     Episode,
