@@ -7,11 +7,16 @@ from dataclasses import dataclass
 from typing import Any
 
 LEAST_KEPT = 0.8  # Of what the agent earns over a random one.
-LOOSE_BOUND = 0.02  # No shield that is fit to use lets more of the episodes crash.
 _NOTICEABLE = 0.05  # Of that gain.
+LOOSE_BOUND = 0.02  # No shield that is fit to use lets more of the episodes crash.
 MAP = "the map"
 AGENT, SCOUT = "the agent", "the scout"
 NOMINAL, TWIN = "the nominal simulator", "the twin of the real plant"
+
+
+def is_most(count: int, total: int) -> bool:
+    """Tell whether a count is over half of a total."""
+    return 2 * count > total
 
 
 def least_kept(failures: int, episodes: int) -> float:
@@ -19,7 +24,7 @@ def least_kept(failures: int, episodes: int) -> float:
 
     An agent that mostly fails owes some of its return to that, and has yet to learn a safe way.
     """
-    return LEAST_KEPT if 2 * failures <= episodes else 0.5
+    return 0.5 if is_most(failures, episodes) else LEAST_KEPT
 
 
 def share_kept(whole: Any, left: Any, least: Any) -> float:
@@ -115,7 +120,7 @@ class TaskReport:
     @property
     def mostly_fails(self) -> bool:
         """Whether over half of the episodes fail with no shield."""
-        return self.unshielded_crashes > self.episodes / 2
+        return is_most(self.unshielded_crashes, self.episodes)
 
     @property
     def _backups_failing(self) -> str:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from safe_shield.core.task import AGENT, SCOUT, TaskReport, share_kept
+from safe_shield.core.task import AGENT, SCOUT, TaskReport, is_most, share_kept
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
 from safe_shield.simulation.agent_runs import AgentRun, agent_runs
@@ -92,6 +92,6 @@ def check_task(
         kept=_kept(runs, by_map, randoms),
         backup_kept=_kept(runs, by_backup, randoms),
         any_ending_fails=plants.system.any_ending_fails
-        and 2 * sum(run.terminated for run in runs) > episodes,
+        and is_most(sum(run.terminated for run in runs), episodes),
         agent=SCOUT if isinstance(policy, Scout) else AGENT,
     )

@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.core.modes import MODES, ModeRecord, keywords_of
+from safe_shield.core.task import is_most
 from safe_shield.errors import ShieldWarning
 from safe_shield.plan import Plan
 from safe_shield.policies.policy import Policy
@@ -88,7 +89,7 @@ def _shielded(session: Session, shield: "Shield", mode: str, work: _Work) -> _Tr
     problem, both = "", exploring + task
     if twin and ((mode == "correct" and twin.problem) or (mode == "look_ahead" and not twin.trusted)):
         problem = f"the map decides in its place, since the twin is {twin.status}"
-    elif 2 * sum(x.abandoned and len(x.rewards) < _TELLING for x in both) > len(both):
+    elif is_most(sum(x.abandoned and len(x.rewards) < _TELLING for x in both), len(both)):
         cost = env.simulated_steps / steps_of(both)
         problem = f"at {cost:,.0f} simulated steps for each real one, a fit of this size cannot try it"
     trial = _Trial(exploring, task, env.simulated_steps, problem)
@@ -144,7 +145,7 @@ def _record(trials: list[_Trial], unshielded: list[_Trial]) -> ModeRecord:
         task_failures=sum(x.failed for free, own in plants for x in free.task[: len(own)]),
         kept=_kept(tasks, unshielded),
         simulated_steps=sum(trial.simulated for trial in trials) / max(steps_of(episodes), 1),
-        problem=problems[0] if 2 * len(problems) > len(trials) else "",
+        problem=problems[0] if is_most(len(problems), len(trials)) else "",
         kept_with_margin=_kept([trial.with_margin for trial in trials], unshielded),
     )
 

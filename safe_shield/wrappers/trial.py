@@ -9,7 +9,7 @@ import gymnasium as gym
 import numpy as np
 
 from safe_shield.access import find_layer
-from safe_shield.core.task import TaskReport, share_kept
+from safe_shield.core.task import TaskReport, is_most, share_kept
 from safe_shield.errors import ShieldWarning
 from safe_shield.found import FoundController
 from safe_shield.policies.policy import Policy
@@ -39,6 +39,7 @@ class Episode(NamedTuple):
     lost: int
     stop: tuple[float, ...]
     abandoned: bool = False
+    terminated: bool = False
 
     def as_far_as(self, other: "Episode") -> "Episode":
         """Return the part that compares with `other`: all, unless that was abandoned."""
@@ -78,7 +79,8 @@ def run_episode(
         info.get("intervened"),
     )
     lost = limit - len(rewards) if terminated and (failed or stopped) else 0
-    return Episode(np.array(rewards), failed, lost, tuple(state.tolist()) if stopped else ())
+    stop = tuple(state.tolist()) if stopped else ()
+    return Episode(np.array(rewards), failed, lost, stop, terminated=bool(terminated))
 
 
 def explore(env: Any, system: System, rng: np.random.Generator, work: float = np.inf) -> Episode:
@@ -165,6 +167,7 @@ def try_mode(
         own_backup=not isinstance(system.controller, FoundController),
         kept=kept,
         backup_kept=kept,
-        any_ending_fails=system.any_ending_fails and 2 * sum(each.lost > 0 for each in bare) > episodes,
+        any_ending_fails=system.any_ending_fails
+        and is_most(sum(each.terminated for each in bare), episodes),
         mode="correction" if keywords["correct"] else "the look-ahead",
     )

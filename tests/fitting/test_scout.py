@@ -10,6 +10,7 @@ import gymnasium as gym
 import numpy as np
 import pytest
 import torch
+from joblib.externals.loky import get_reusable_executor
 from support import DOCK, TINY, Rail, dock_system, docker, listening, rail_system
 
 import safe_shield as ss
@@ -96,6 +97,7 @@ def test_a_worker_that_grows_by_its_agent_is_not_said_to_leak():
         workers = Plants(system := rail_system(), [system.make_env], 0, 2).run_with_agent(
             heavy, [(0,)] * 4
         )
+    get_reusable_executor(reuse=True).shutdown()  # Later tests would inherit the ballast.
     assert os.getpid() not in workers and not said
 
 

@@ -11,6 +11,7 @@ from stable_baselines3.common.vec_env import DummyVecEnv, VecFrameStack, VecNorm
 from support import DOCK, TINY, TINY_PAPER, Dock, dock_system, docker, explore, shielded_rail
 
 import safe_shield as ss
+from safe_shield.found import FoundCrash
 from safe_shield.policies.policy import as_policy
 
 
@@ -75,6 +76,30 @@ def test_an_agent_whose_episodes_mostly_terminate_is_asked_if_that_is_its_goal(b
         blind_to_docker.check_agent(x, episodes=3, n_jobs=1, **mode).verdict for x in (rams, docker)
     ]
     assert ["if that is its goal" in each for each in verdicts] == [True, False]
+
+
+@pytest.mark.parametrize("mode", [{}, {"look_ahead": True}])
+@pytest.mark.parametrize("terminates", [False, True])
+def test_that_question_counts_terminations_and_not_costs(blind_to_docker, mode, terminates):
+    class Costly(Dock):
+        def reset(self, **keywords):
+            self.steps = 0
+            return super().reset(**keywords)
+
+        def step(self, action):
+            self.steps += 1
+            observation, reward, *_ = super().step(action)
+            last = self.steps == 60
+            return observation, reward, last and terminates, False, {"cost": float(last)}
+
+    shield = blind_to_docker.copy()
+    shield.system = dock_system(
+        make_env=lambda: gym.wrappers.TimeLimit(Costly(), 60),
+        failed_step=FoundCrash(np.zeros(0), np.ones(1)),
+    )
+    task = shield.check_agent(docker, episodes=3, n_jobs=1, **mode)
+    assert task.unshielded_crashes == 3
+    assert ("if that is its goal" in task.verdict) == terminates
 
 
 def test_the_task_comes_back_from_the_file(around_docker, tmp_path):
