@@ -1,7 +1,6 @@
 """Speed beside a peer on the same data and threads, and how time and memory grow."""
 
 import functools
-import multiprocessing
 import pickle
 import resource
 import subprocess
@@ -10,11 +9,11 @@ import time
 import timeit
 import warnings
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ProcessPoolExecutor
 from typing import Any
 
 import gymnasium as gym
 import numpy as np
+from joblib.externals.loky import ProcessPoolExecutor
 
 import safe_shield as ss
 from benchmarks.scores import training_of
@@ -254,7 +253,7 @@ def _megabytes() -> float:
 
 
 def _in_new_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1) as pool:  # Python's own would import the script, and with it torch.
         return pool.submit(function, *arguments).result()
 
 
