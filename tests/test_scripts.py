@@ -1,4 +1,7 @@
 import json
+import os
+import subprocess
+import sys
 
 import bench
 import pytest
@@ -168,3 +171,17 @@ def test_a_flight_counts_a_timed_out_recovery_as_a_crash(rail):
 
     assert row(Rail()) == (3, 0) and row(shielded_rail(rail, adapt=False)) == (0, 3)
     assert row(shielded_rail(rebound(rail, recovered=lambda _: False), adapt=False)) == (3, 3)
+
+
+def test_memory_is_measured_in_a_process_that_the_script_has_not_filled(tmp_path):
+    (script := tmp_path / "heavy.py").write_text(
+        "import sys, wave\n"
+        "from benchmarks.sections.speed import _in_new_process\n"
+        "if __name__ == '__main__':\n"
+        "    print(_in_new_process(eval, \"'wave' in __import__('sys').modules\"))\n"
+    )
+    paths = {"PYTHONPATH": os.path.dirname(bench.__file__)}
+    ran = subprocess.run(
+        [sys.executable, script], env=os.environ | paths, capture_output=True, text=True
+    )
+    assert ran.stdout.strip() == "False", ran.stderr
