@@ -58,6 +58,19 @@ def _tanh_layer(inputs: np.ndarray, layer: np.ndarray) -> np.ndarray:
 
 
 @compiled()
+def _network(
+    inputs: np.ndarray, bounds: np.ndarray, layers: Any, rows: np.ndarray, ends: np.ndarray
+) -> np.ndarray:
+    """Clip, pass through the tanh `layers`, and end as `_affine` does."""
+    if len(inputs) != bounds.shape[1]:
+        raise ValueError("the state has another size than the backup was found for")
+    values = np.minimum(np.maximum(inputs, bounds[0]), bounds[1])
+    for layer in layers:
+        values = _tanh_layer(values, layer)
+    return _affine(values, rows, ends)
+
+
+@compiled()
 def _is_near(features: np.ndarray, box: np.ndarray) -> bool:
     if len(features) != box.shape[1]:
         raise ValueError("the state has another size than recovered was found for")
@@ -110,16 +123,17 @@ class FoundController:
         return rows, ends.reshape(3, rows.shape[1] - 2)
 
     @cached_property
-    def _layers(self) -> list[np.ndarray]:
-        return [np.array(layer, np.float64, order="C") for layer in self.hidden]
+    def _body(self) -> tuple[np.ndarray, tuple[np.ndarray, ...]]:
+        """As `_network` takes it."""
+        bounds, *layers = (np.array(part, np.float64, order="C") for part in (self.bounds, *self.hidden))
+        return bounds, tuple(layers)
 
     def __call__(self, state: np.ndarray) -> Any:
         seen, limits = _seen(self.features, state), self.limits
         if self.hidden:
-            seen = np.minimum(np.maximum(seen, self.bounds[0]), self.bounds[1])
-            for layer in self._layers:
-                seen = _tanh_layer(seen, layer)
-        values = _affine(seen, *self._last_layer)
+            values = _network(seen, *self._body, *self._last_layer)
+        else:
+            values = _affine(seen, *self._last_layer)
         if self.discrete:
             return int(limits[0] + values.argmax())
         return values.astype(limits.dtype).reshape(limits.shape[1:])

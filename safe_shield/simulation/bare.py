@@ -11,7 +11,7 @@ from safe_shield.compiling import compiled
 from safe_shield.engine import EngineState, is_mujoco, usual_state
 from safe_shield.system import System
 from safe_shield.taps import Step
-from safe_shield.view import PlantView, within
+from safe_shield.view import PlantView
 
 
 def has_stock_step(plant: Any) -> bool:
@@ -36,6 +36,16 @@ def _is_within(box: np.ndarray, qpos: np.ndarray, qvel: np.ndarray) -> bool:
     return True
 
 
+@compiled()
+def _clipped(limits: np.ndarray, action: np.ndarray) -> np.ndarray:
+    return np.minimum(np.maximum(action, limits[0]), limits[1]).astype(limits.dtype)
+
+
+def controls(limits: np.ndarray, action: Any) -> np.ndarray:
+    """Return what `within` does, but sooner, for a stock env's vector of floats."""
+    return _clipped(limits, np.asarray(action, np.float64))
+
+
 class BareView(PlantView):
     """A view whose steps have no observation, reward or `info`.
 
@@ -54,7 +64,7 @@ class BareView(PlantView):
 
     def step(self, action: Any) -> Step:
         core = self._core
-        core.do_simulation(within(self.limits, action), core.frame_skip)
+        core.do_simulation(controls(self.limits, action), core.frame_skip)
         qpos, qvel, box = core.data.qpos, core.data.qvel, self._healthy
         if not _is_within(box, qpos, qvel):
             if not core.is_healthy:

@@ -17,7 +17,7 @@ import numpy as np
 from safe_shield.access import find_layer
 from safe_shield.errors import BadSystemError, warn
 from safe_shield.protocols import Recoveries, Simulator
-from safe_shield.simulation.bare import has_stock_step
+from safe_shield.simulation.bare import controls, has_stock_step
 from safe_shield.simulation.explorer import is_continuous
 from safe_shield.simulation.noise import GlobalNoise, seed_global
 from safe_shield.simulation.recovery import RECOVERED
@@ -82,10 +82,11 @@ def with_actuator_gain(system: System, gain: float) -> gym.Env:
     """Build the nominal env with its Box of actuators scaled, for agent and backup alike."""
     env = system.make_env()
     plant: Any = find_layer(env, system.backup_layer)
-    name = "do_simulation" if has_stock_step(plant) else "step"  # Bare steps must feel it too.
+    # Bare steps must feel it too.
+    name, clip = ("do_simulation", controls) if has_stock_step(plant) else ("step", within)
     method, limits = getattr(plant, name), limits_of(plant.action_space)
     # Replacing the method leaves the chain of wrappers, and so the backup's layer, as it was.
-    setattr(plant, name, lambda x, *rest: method(within(limits, gain * within(limits, x)), *rest))
+    setattr(plant, name, lambda x, *rest: method(clip(limits, gain * clip(limits, x)), *rest))
     return env
 
 
