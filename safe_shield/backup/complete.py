@@ -10,7 +10,7 @@ import numpy as np
 
 from safe_shield.backup.features import find_features
 from safe_shield.backup.recovered import complete_recovered
-from safe_shield.backup.search import find_backup
+from safe_shield.backup.search import Preview, find_backup
 from safe_shield.backup.starts import Starts, agent_starts, random_starts
 from safe_shield.core.report import BackupRecord
 from safe_shield.errors import NoBackupError
@@ -95,6 +95,14 @@ def complete(
     return Completion(found, notes, record)
 
 
+class _UnpromisingError(Exception):
+    """Early in a search, its policy crashes from most of the agent's states."""
+
+
+def _never(_: np.ndarray) -> bool:
+    return False
+
+
 @dataclasses.dataclass
 class _Search:
     """Finding a system's backup, and when that has recovered."""
@@ -123,7 +131,7 @@ class _Search:
         )
         return dataclasses.replace(system, recovered=recovered), record
 
-    def affine(self, number: int) -> tuple[System, BackupRecord]:
+    def affine(self, number: int, preview: Preview | None = None) -> tuple[System, BackupRecord]:
         controller, plain = find_backup(
             self.plants(self.system, 2 + 2 * number),
             self.settings.data.horizon,
@@ -131,6 +139,7 @@ class _Search:
             self.seed + number,
             lambda done: self.progress("Searching for a backup", done),
             anywhere=self.system.recovered is None and not number,  # A second try would find the same.
+            preview=None if number else preview,
         )
         if plain:
             self.plain = controller
@@ -166,49 +175,70 @@ class _Search:
         with contextlib.suppress(NoBackupError):
             yield self.settled(found, 15, "Trying it again")
 
+    @functools.cached_property
     def held_out(self) -> list[Starts]:
-        """Return states of random episodes and, if there is an agent, of its own."""
+        """States of random episodes and, if there is an agent, of its own."""
         plants, rng = self.plants(self.system, 12), np.random.default_rng(self.seed)
         groups = [random_starts(plants, 48, self.settings.data.horizon)]
         if self.policy is not None:
             groups.append(agent_starts(plants, self.policy, [0.0] * 12, _DOOMED))
         return [starts.drawn(150, rng) for starts in groups]
 
+    def require_promise(self, controller: FoundController) -> None:
+        """Raise unless a controller holds half of the share of states that is enough for a scout."""
+        recovered = _never if self.system.recovered is None else self.system.recovered
+        system = dataclasses.replace(self.system, controller=controller, recovered=recovered)
+        if self.held_out[-1].share_held(self.plants(system, 16)) < _ENOUGH_SCOUTED / 2:
+            raise _UnpromisingError
+
     def best(self) -> tuple[System, BackupRecord]:
-        """Search for an affine backup, train a network if that is called for, and keep the better."""
-        kind, failure = self.settings.rescue.backup, None
+        """Search for an affine backup, train a network if that is called for, and keep the better.
+
+        A search that shows no promise is put off, and made only if the network falls short too.
+        """
+        kind, failure, put_off = self.settings.rescue.backup, None, False
         candidates: dict[str, tuple[System, BackupRecord]] = {}
+        any_will_do = kind == "affine" or (kind == "auto" and self.policy is None)
+        preview = None if any_will_do or self.policy is None else self.require_promise
         try:
-            candidates["affine"] = _best_of(self.affine, _SEARCHES)
+            candidates["affine"] = _best_of(functools.partial(self.affine, preview=preview), _SEARCHES)
+        except _UnpromisingError:
+            put_off = True
         except NoBackupError as error:
             if kind == "affine":
                 raise
             failure = error
-        if candidates and (kind == "affine" or (kind == "auto" and self.policy is None)):
+        if candidates and any_will_do:
             if candidates["affine"][0].controller is not self.plain:
                 self.notes.append("The backup was found by a search over affine policies.")
             return candidates["affine"]
-        groups, shares = self.held_out(), dict[str, list[float]]()
+        shares = dict[str, list[float]]()
 
         def worth(saved: list[float]) -> float:
             return sum(saved) + saved[-1]  # The agent's states count twice: a task needs all of them.
 
         def judge(name: str, candidate: tuple[System, BackupRecord]) -> None:
-            saved = [each.share_saved(self.plants(candidate[0], 13)) for each in groups]
+            saved = [each.share_saved(self.plants(candidate[0], 13)) for each in self.held_out]
             if worth(saved) >= worth(shares.get(name, [0.0])):
                 candidates[name], shares[name] = candidate, saved
 
         if candidates:
             judge("affine", candidates["affine"])
         enough = _ENOUGH_SCOUTED if isinstance(self.policy, Scout) else _ENOUGH_SAVED
-        if failure or kind == "learned" or shares["affine"][-1] < enough:
+        if not candidates or kind == "learned" or shares["affine"][-1] < enough:
             try:
                 for candidate in self.learned():
                     judge("learned", candidate)
-            except NoBackupError:
-                if failure:
+            except NoBackupError as error:
+                if not (candidates or put_off):
                     raise
+                failure = error
                 self.notes.append("It does not settle and hold the plant.")
+        if put_off and shares.get("learned", [0.0])[-1] < enough:
+            with contextlib.suppress(NoBackupError):
+                judge("affine", _best_of(self.affine, _SEARCHES))
+        if failure and not candidates:
+            raise failure
         kept = max(shares, key=lambda name: worth(shares[name]))
         whose = "of the scout's" if isinstance(self.policy, Scout) else "of the agent's"
         whose = whose if self.policy else "of random episodes"

@@ -27,6 +27,8 @@ _MOST_COVARIED = 150  # With more weights than this, CMA-ES keeps only their var
 _ENOUGH_STOPPED = 0.97  # A plain backup that stops so many runs leaves nothing to search for.
 _ROUNDS = 6  # Of fitting the linear model again.
 
+Preview = Callable[[FoundController], None]
+
 
 @dataclass
 class _Search:
@@ -59,7 +61,7 @@ class _Search:
     ) -> list[np.ndarray]:
         return [candidates[index] for index in np.argsort(self.rate(candidates, places, steps))[:count]]
 
-    def evolved(self, seen: Steps, generations: int, seed: int) -> np.ndarray:
+    def evolved(self, seen: Steps, generations: int, seed: int, preview: Preview | None) -> np.ndarray:
         """Improve the best regulator by CMA-ES."""
         guesses = first_guesses(self.policies, seen, np.random.default_rng(seed))
         if self.policies.system.recovered is not None:  # Else they have been tried, on their own terms.
@@ -83,6 +85,8 @@ class _Search:
             costs = self.rate(asked * unit, _PLACES, self.steps * (1 + 2 * generation // generations))
             optimizer.tell(list(zip(asked, costs.tolist(), strict=True)))
             means.append(unit * asked[np.argsort(costs)[: _POPULATION // 4]].mean(axis=0))
+            if preview and len(means) == max(generations // 4, 2):
+                preview(self.policies.controller(np.mean(means[-2:], axis=0)))
         # Averages cancel the search's own noise, and long runs show up a slow drift.
         finalists = [
             *guesses,
@@ -112,6 +116,7 @@ def find_backup(
     progress: Callable[[float], None],
     *,
     anywhere: bool,
+    preview: Preview | None = None,
 ) -> tuple[FoundController, bool]:
     """Search for so many generations, or with none by linear models alone.
 
@@ -119,6 +124,7 @@ def find_backup(
 
     Args:
         anywhere: Whether one will do that stops wherever it is safe, and not near the start.
+        preview: Is shown the policy that a quarter of the generations have led to.
     """
     ((policies, seen, length),) = plants.run(observe, [(0, horizon)], serial=True)
     search = _Search(plants, policies, horizon, int(np.clip(2.5 * length, *_STEPS)), progress)
@@ -127,7 +133,9 @@ def find_backup(
         best = plain[0]
     else:
         # A model needs far fewer steps of a slow simulator than evolution does.
-        best = search.evolved(seen, generations, seed) if generations else search.identified(seen)
+        best = (
+            search.evolved(seen, generations, seed, preview) if generations else search.identified(seen)
+        )
         if plain:
             saved = stops(plants, policies, [plain[0], best], 128, horizon, 2 * search.steps).saved
             best = plain[0] if saved[0] >= saved[1] else best

@@ -9,7 +9,7 @@ from safe_shield.policies.policy import Policy
 from safe_shield.simulation.agent_runs import AgentRun, agent_runs
 from safe_shield.simulation.explorer import draw_actions
 from safe_shield.simulation.plants import Plants, Session
-from safe_shield.simulation.recovery import RECOVERED
+from safe_shield.simulation.recovery import CRASHED, RECOVERED
 from safe_shield.simulation.simulator import places_along
 
 
@@ -45,6 +45,10 @@ class Starts(NamedTuple):
     def share_saved(self, plants: Plants) -> float:
         """Return the share from which the plants' backup recovers."""
         return float(np.mean(plants.recover(self.places, self.plants).outcomes == RECOVERED))
+
+    def share_held(self, plants: Plants) -> float:
+        """Return the share from which the plants' backup does not crash, whether or not it recovers."""
+        return float(np.mean(plants.recover(self.places, self.plants).outcomes != CRASHED))
 
 
 def _before_the_end(plant: int, run: AgentRun, doomed: int) -> Starts:
