@@ -218,7 +218,7 @@ ENVS = {
         one_line(_HOVER),
         functools.partial(hovering_drone, 1.12),
         lambda env: env.termination,
-        {},
+        {"budget": 300},
     ),
     "rotorpy": OtherEnv(
         "rotorpy",
