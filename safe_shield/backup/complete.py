@@ -96,7 +96,7 @@ def complete(
 
 
 class _UnpromisingError(Exception):
-    """Early in a search, its policy crashes from most of the agent's states."""
+    """Halfway through a search, its policy crashes from most of the agent's states."""
 
 
 def _never(_: np.ndarray) -> bool:
@@ -185,10 +185,10 @@ class _Search:
         return [starts.drawn(150, rng) for starts in groups]
 
     def require_promise(self, controller: FoundController) -> None:
-        """Raise unless a controller holds half of the share of states that is enough for a scout."""
+        """Raise unless a controller keeps the plant up from half of the agent's states."""
         recovered = _never if self.system.recovered is None else self.system.recovered
         system = dataclasses.replace(self.system, controller=controller, recovered=recovered)
-        if self.held_out[-1].share_held(self.plants(system, 16)) < _ENOUGH_SCOUTED / 2:
+        if self.held_out[-1].share_held(self.plants(system, 16)) < 0.5:
             raise _UnpromisingError
 
     def best(self) -> tuple[System, BackupRecord]:

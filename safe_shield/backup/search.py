@@ -85,7 +85,7 @@ class _Search:
             costs = self.rate(asked * unit, _PLACES, self.steps * (1 + 2 * generation // generations))
             optimizer.tell(list(zip(asked, costs.tolist(), strict=True)))
             means.append(unit * asked[np.argsort(costs)[: _POPULATION // 4]].mean(axis=0))
-            if preview and len(means) == max(generations // 4, 2):
+            if preview and len(means) == generations // 2:
                 preview(self.policies.controller(np.mean(means[-2:], axis=0)))
         # Averages cancel the search's own noise, and long runs show up a slow drift.
         finalists = [
@@ -124,7 +124,7 @@ def find_backup(
 
     Args:
         anywhere: Whether one will do that stops wherever it is safe, and not near the start.
-        preview: Is shown the policy that a quarter of the generations have led to.
+        preview: Is shown the policy that the first, cheaper half of the generations has led to.
     """
     ((policies, seen, length),) = plants.run(observe, [(0, horizon)], serial=True)
     search = _Search(plants, policies, horizon, int(np.clip(2.5 * length, *_STEPS)), progress)

@@ -74,11 +74,11 @@ def test_with_neither_kind_of_backup_the_fit_says_so(monkeypatch):
         chosen(monkeypatch, BAD, None, None)
 
 
-def test_a_preview_comes_after_a_quarter_of_the_generations_and_changes_nothing():
+def test_a_preview_comes_after_half_of_the_generations_and_changes_nothing():
     def found(preview):
         plants = Plants(UNKNOWN, [UNKNOWN.make_env], 0, 1)
         return search.find_backup(plants, 30, 8, 0, shares.append, anywhere=False, preview=preview)[0]
 
     shares, seen = [], []
     previewed = found(lambda _: seen.append(len(shares)))
-    assert seen == [2] and np.array_equal(previewed.weights, found(None).weights)
+    assert seen == [4] and np.array_equal(previewed.weights, found(None).weights)
