@@ -50,6 +50,7 @@ class Asking:
         self._drift, self._stints, self.steps = Drift(), Stints(), 0
         self._was_safe = False  # Whether some action recovered at the last step.
         self._previous: tuple[Any, Any] = None, None  # The last action, after its space.
+        self._stint_start: np.ndarray | None = None  # Of those under way, if the screen may learn.
 
     def judge(
         self, asked: Question, predictor: Predictor, command: np.ndarray, resuming: bool
@@ -70,6 +71,8 @@ class Asking:
         drift = self._drift.follow(first.estimate, asked.state)
         choice = None if stints.is_under_way else self._tested(asked, actions, action, drift)
         stints.steps = 0 if choice else stints.steps + 1
+        if stints.steps <= 1:
+            self._stint_start = asked.state if stints.steps and asked.adapt else None
         choice = choice or backups_choice(first, actions, asked.state)
         if stints.steps > rules.system.recovery_limit:  # They should long have led back out.
             choice, stints.steps, self._was_safe = choice._replace(verdict=Verdict(False)), 0, False
@@ -131,6 +134,12 @@ class Asking:
         """Take in a real recovery that failed from a state which the look-ahead had allowed."""
         self._rollouts.append(Rollout(trajectory, False, real=True))
 
+    def hear_of_failure(self) -> None:
+        """Take in a failure with no hand-over. In a stint, that is a rescue which has failed."""
+        if self._stint_start is not None:
+            self.hear_of_miss(self._stint_start[None])
+        self._stint_start = None
+
     def cut(self) -> list[Rollout]:
         """Give up the rollouts so far, at the end of an episode or within one."""
         rollouts, self._rollouts = self._rollouts, []
@@ -139,4 +148,4 @@ class Asking:
     def reset(self) -> None:
         """Begin an episode."""
         self._strain, self._previous, self._drift, self._was_safe = 0, (None, None), Drift(), False
-        self._stints.steps = 0
+        self._stints.steps, self._stint_start = 0, None

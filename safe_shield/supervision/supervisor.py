@@ -251,6 +251,7 @@ class Supervisor(Options):
             self._send_failure()
 
     def _send_failure(self) -> None:
+        self._asking.hear_of_failure()
         steps = self._trail.cut("", False)
         self._send(Event(np.array(self._history), foreseen=self._foreseen, steps=steps))
 

@@ -125,3 +125,20 @@ def test_under_stints_an_exact_twin_flies_one_short_rescue_for_a_decision(slow, 
     assert not any(env.step(0 * FULL)[4]["corrected"] for _ in range(80))
     rescues = [each for each in flown if each[1]]
     assert len(rescues) == 80 and rescues.count((1, 24)) >= 69
+
+
+@pytest.mark.parametrize(("in_a_stint", "adapt"), [(True, True), (False, True), (True, False)])
+def test_a_crash_in_a_stint_is_a_miss_from_where_the_stints_began(slow, monkeypatch, in_a_stint, adapt):
+    heard, cut = [], Asking.cut
+    monkeypatch.setattr(Asking, "cut", lambda self: heard.extend(each := cut(self)) or each)
+    supervisor, rail = ss.Supervisor(slow.copy(), adapt=adapt, correct=True), Rail(0.2)
+    supervisor._asking._stints.are_used, drive = True, []
+    while [each for each, _ in drive[-3:]] != [not in_a_stint, in_a_stint, in_a_stint]:
+        decision = supervisor.decide(state := rail.cart.copy(), FULL)
+        drive.append((decision.corrected, state))
+        rail.step(decision.action)
+        assert len(drive) < 300
+    supervisor.decide(rail.cart, FULL, crashed=True)
+    supervisor.end_episode()
+    misses = [each.states.tolist() for each in heard if each.real]
+    assert misses == [[drive[-2][1].tolist()]] * (in_a_stint and adapt)
