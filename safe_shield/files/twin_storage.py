@@ -123,11 +123,14 @@ def describe_twin(shield: Any, arrays: Arrays) -> dict[str, Any] | None:
     arrays |= {"labels.rows": labels.rows, "labels.peaks": labels.peaks}
     if labels.network is not None:
         arrays |= network_arrays("screen", labels.network)
+    if labels.earlier is not None:
+        arrays |= network_arrays("earlier_screen", labels.earlier)
     return {
         "labels": {
             "spent": labels.spent,
             "trained_at": labels.trained_at,
             "network": labels.network is not None,
+            "earlier": labels.earlier is not None,
         },
         "counts": vars(twin.counts),
         "handovers": learner.handovers,
@@ -173,7 +176,8 @@ def _read_labels(saved: dict[str, Any], arrays: Arrays, settings: Settings) -> L
         shaped(arrays, "labels.rows", len(rows), arrays["probes.features"].shape[1] + 1)
     peaks = shaped(arrays, "labels.peaks", len(arrays["labels.peaks"]))
     network = read_network("screen", arrays, settings, 0) if saved["network"] else None
-    return Labels((), peaks, network, saved["spent"], saved["trained_at"]).taught(rows)
+    earlier = read_network("earlier_screen", arrays, settings, 0) if saved.get("earlier") else None
+    return Labels((), peaks, network, saved["spent"], saved["trained_at"], earlier).taught(rows)
 
 
 def restore_twin(shield: Any, saved: dict[str, Any] | None, arrays: Arrays) -> None:

@@ -73,11 +73,13 @@ class Screen(NamedTuple):
 
     Attributes:
         patience: Steps of a rescue after which fixed odds take the level's place.
+        earlier: The network that the last training replaced.
     """
 
     mapping: NetworkMapping
     level: float
     patience: float = math.inf
+    earlier: NetworkMapping | None = None
 
     def looks(self, system: System, state: np.ndarray) -> float:
         """Return how safe a state looks, on the first axis."""
@@ -89,6 +91,15 @@ class Screen(NamedTuple):
     def clears(self, system: System, state: np.ndarray) -> bool:
         """Tell whether the backup clearly recovers from a state. An unknown one is not clear."""
         return self.looks(system, state) > self.level
+
+    def is_seconded(self, system: System, state: np.ndarray) -> bool:
+        """Tell whether the earlier network finds a state clear too. Only a screen with a patience asks.
+
+        Its short rescues show it few failures, so each training leaves blind spots, but seldom the same.
+        """
+        if self.earlier is None or self.patience == math.inf:
+            return True
+        return Screen(self.earlier, _LEAST_LEVEL).clears(system, state)
 
 
 class Watch:
@@ -115,7 +126,8 @@ class Watch:
         self._mean += (looks - self._mean) * (_WEIGHT if self._steps > 1 else 1.0)
         self.peak = max(self.peak, self._mean)
         level = self._screen.level if self._steps < self._screen.patience else _PATIENT_LEVEL
-        return self._steps > self._after and self._mean > level
+        is_clear = self._steps > self._after and self._mean > level
+        return is_clear and self._screen.is_seconded(self._system, state)
 
 
 def rows_of(system: System, states: np.ndarray, safe: np.ndarray) -> np.ndarray:
@@ -160,6 +172,7 @@ class Labels:
         peaks: For each recent failure on the present twin: the `Watch.peak` under
             the network of the time, which had not seen it.
         spent, trained_at: What the rollouts have cost, now and at the last training.
+        earlier: The network from before that training.
     """
 
     parts: tuple[np.ndarray, ...] = ()
@@ -167,6 +180,7 @@ class Labels:
     network: NetworkMapping | None = None
     spent: float = 0.0
     trained_at: float = 0.0
+    earlier: NetworkMapping | None = None
 
     def screen(self, certainty: float) -> Screen | None:
         """Return the screen that should stop this share of the failures, if enough have been seen."""
@@ -176,7 +190,7 @@ class Labels:
         base, *tail = np.sort(self.peaks)[-max(int(_TAIL[0] * len(self.peaks)), _TAIL[1]) - 1 :]
         width = (np.mean(tail) - base) * (1 + 1 / math.sqrt(len(tail)))  # With its standard error.
         level = base + width * math.log(len(tail) / len(self.peaks) / (1 - certainty))
-        return Screen(self.network, float(max(level, _LEAST_LEVEL)))
+        return Screen(self.network, float(max(level, _LEAST_LEVEL)), earlier=self.earlier)
 
     @cached_property
     def rows(self) -> np.ndarray:
@@ -230,11 +244,11 @@ class Labels:
         steps = int(np.clip((self.spent - self.trained_at) / 20, *_TRAINING_STEPS))
         layers = tuned(mapping, inputs, odds, steps, rng, anchored=False).layers
         network = NetworkMapping(layers, mapping.scaling, 0.0)
-        return dataclasses.replace(self, network=network, trained_at=self.spent)
+        return dataclasses.replace(self, network=network, trained_at=self.spent, earlier=self.network)
 
     def untested(self) -> "Labels":
         """Return the labels for another plant. They still teach, but its own failures set the level."""
-        return Labels(self.parts, network=self.network)
+        return Labels(self.parts, network=self.network, earlier=self.earlier)
 
     def for_another_backup(self) -> "Labels":
         """Keep only the failures, which can at worst make a screen doubt too much."""

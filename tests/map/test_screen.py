@@ -160,6 +160,29 @@ def test_with_patience_fixed_odds_will_do_from_that_step_on(deceived):
     assert not any(map(Watch(screen, system), [np.array([np.nan, 0])] * 5))
 
 
+def test_with_patience_the_network_that_was_replaced_must_agree(deceived):
+    deceived.learner.labels = deceived.learner.labels.trained(deceived.mapping, 0)
+    deceived.publish()
+    screen, system = deceived.rules.screen, deceived.system
+    blind = screen._replace(mapping=screen.earlier, earlier=screen.mapping)
+    safe, lost = np.zeros(2), np.array([0.9, 0.9])
+    assert Watch(blind, system)(lost)
+    assert [Watch(blind._replace(patience=24), system)(each) for each in (safe, lost)] == [True, False]
+
+
+def test_the_network_that_was_replaced_is_saved_too(deceived, tmp_path):
+    deceived.learner.labels = deceived.learner.labels.trained(deceived.mapping, 0)
+    deceived.save(tmp_path / "file")
+    labels, lost = (
+        ss.Shield.load(tmp_path / "file", deceived.system).learner.labels,
+        np.full((1, 2), 0.9),
+    )
+    assert (
+        labels.network(deceived.system, lost)[0, 0] < 0
+        and labels.earlier(deceived.system, lost)[0, 0] == 5
+    )
+
+
 def test_a_crash_that_the_twin_would_not_have_foreseen_is_not_held_against_the_screen(learned_rail):
     earlier = learned_rail.learner.labels
     learned_rail.learner.rollouts.append([Rollout(np.zeros((30, 2)), False, real=True)])
