@@ -1,6 +1,7 @@
 """One supervisor's questions to the twin, and what the answers leave for the screen to learn."""
 
 import contextlib
+import dataclasses
 import functools
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ from safe_shield.supervision.correction import Choice, Test, backups_choice, cho
 from safe_shield.supervision.drift import Drift
 from safe_shield.supervision.look_ahead import Verdict, judge
 from safe_shield.supervision.lookout import Lookout
-from safe_shield.supervision.stints import Stints
+from safe_shield.supervision.stints import LEAD, Stints
 from safe_shield.supervision.trail import Trail, kept
 from safe_shield.twin.predictor import Predictor
 
@@ -73,6 +74,8 @@ class Asking:
         stints.steps = 0 if choice else stints.steps + 1
         if stints.steps <= 1:
             self._stint_start = asked.state if stints.steps and asked.adapt else None
+        if choice:
+            stints.follow(choice.verdict)
         choice = choice or backups_choice(first, actions, asked.state)
         if stints.steps > rules.system.recovery_limit:  # They should long have led back out.
             choice, stints.steps, self._was_safe = choice._replace(verdict=Verdict(False)), 0, False
@@ -95,9 +98,8 @@ class Asking:
         rules, predictors, stints = asked.lookout.rules, asked.lookout.judges, self._stints
         steps = [each.affordable_steps(asked.deadline) for each in predictors]
         pasts = [asked.trail.commands(each, each.estimate.model.lead) for each in predictors]
-        screen, steps[0], weight, longer = stints.terms(
-            self._screen(asked, steps[0]), steps[0], self._asked
-        )
+        screen = self._screen(asked, most := steps[0])
+        screen, steps[0], weight, longer = stints.terms(screen, most, self._asked)
         with contextlib.ExitStack() as stack:
             twins = [  # The drift is from the first one's predictions.
                 stack.enter_context(
@@ -110,6 +112,11 @@ class Asking:
             choice: Choice | None = (own := own_choice(test, actions, action))
             if stints.are_used:
                 choice = own if own.verdict.permitted and own.verdict.foreseen else None
+                if choice is None and screen and stints.outruns_its_rollout:
+                    whole = [each._replace(steps=most) for each in twins]
+                    heed = functools.partial(self._heed, asked, weight=0)
+                    test = Test(rules, whole, pasts, screen, asked.state, heed)
+                    choice = self._way_out(test, actions, own)
             elif not own.verdict.permitted:
                 space, previous = self._previous
                 choice = choose(test, actions, own, previous if space is actions.space else None)
@@ -117,6 +124,18 @@ class Asking:
         if predictors[0].stepped:  # A batched simulator can afford any search.
             stints.hear(max(spent, default=0))
         return choice
+
+    def _way_out(self, test: Test, actions: Actions, own: Choice) -> Choice | None:
+        """Fly the stint's rescue on. If the screen ended it in error, search for an action without it.
+
+        A gait goes wrong long before it falls, and a nudge can often still mend it.
+        """
+        test.heed(alone := test.backup_alone(LEAD))
+        if alone.permitted:
+            self._stints.follow(alone)
+            return None
+        choice = choose(dataclasses.replace(test, screen=None), actions, own)
+        return choice if choice.verdict.permitted and choice.verdict.foreseen else None
 
     def _screen(self, asked: Question, steps: int) -> Screen | None:
         self._asked += 1
@@ -148,4 +167,4 @@ class Asking:
     def reset(self) -> None:
         """Begin an episode."""
         self._strain, self._previous, self._drift, self._was_safe = 0, (None, None), Drift(), False
-        self._stints.steps, self._stint_start = 0, None
+        self._stints.steps, self._stints.flown, self._stint_start = 0, 0, None

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from safe_shield.core.rules import Rules
-from safe_shield.map.screen import Screen
-from safe_shield.simulation.recovery import CRASHED, RECOVERED
+from safe_shield.map.screen import Screen, Watch
+from safe_shield.simulation.recovery import CRASHED, RECOVERED, TIMEOUT
 from safe_shield.supervision.candidates import Actions
 from safe_shield.supervision.look_ahead import Verdict, judge, watching
 from safe_shield.twin.dynamics import OutOfTime
@@ -76,6 +76,21 @@ class Test:
         if self._harm is None:  # One action's will do for all.
             self._harm = self.rules.downhill(*where)
         return self._harm
+
+    def backup_alone(self, after: int) -> Verdict:
+        """Fly the backup from this state with no margin, for more than `after` steps unless it ends.
+
+        If time runs out first, nothing speaks against it.
+        """
+        twin, system = self.twins[0], self.rules.system
+        action = twin.predictor.backup_action(self.state)
+        commands = np.array([*self.pasts[0], twin.predictor.command(action, True)])
+        watch = self.screen and Watch(self.screen, system, after)
+        with contextlib.suppress(OutOfTime):
+            outcome, path = twin.rescue(self.state, commands, watch)
+            if outcome != TIMEOUT or len(path) > system.recovery_limit:
+                return Verdict(outcome == RECOVERED, True, rescue=path)
+        return Verdict(True)
 
     def rules_out(self, command: np.ndarray) -> bool:
         """Fly the rollout that the last refusal rested on with this command. Most fail there too."""

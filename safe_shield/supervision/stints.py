@@ -6,10 +6,12 @@ Each candidate of a search would cost a long rollout there, and an agent could n
 from typing import NamedTuple
 
 from safe_shield.map.screen import Screen
+from safe_shield.supervision.look_ahead import Verdict
 
 # Searches end for good once this share of about the last so many decisions had so long a rollout.
 _SHARE, _MEMORY, _LONG = 0.1, 30, 75
 _LENGTH, _PATIENCE = 6, 24  # Steps of a stint, and within which an action's rescue must look clear.
+LEAD = 2 * _LENGTH  # Steps by which a rollout must stay ahead of a stint.
 _WHOLE_EVERY = 8  # One rollout in so many may go on, or else the screen would see no failure again.
 
 
@@ -34,15 +36,25 @@ class Stints:
     """Whether one supervisor corrects by stints, and how far the present one is.
 
     Attributes:
-        steps: The backup's since the agent's last.
+        steps: The backup's since the last action that passed.
+        flown: For how many of those steps a rollout has shown the way.
     """
 
     def __init__(self) -> None:
-        self.are_used, self.steps, self._long = False, 0, 0.0
+        self.are_used, self.steps, self.flown, self._long = False, 0, 0, 0.0
 
     @property
     def is_under_way(self) -> bool:
         return self.steps % _LENGTH > 0
+
+    @property
+    def outruns_its_rollout(self) -> bool:
+        """Whether the plant is near the state at which the last rollout of its rescue ended."""
+        return self.steps + LEAD > self.flown
+
+    def follow(self, verdict: Verdict) -> None:
+        """Take in a rescue from the present state that has passed."""
+        self.flown = self.steps + (0 if verdict.rescue is None else len(verdict.rescue) - 1)
 
     def hear(self, longest: int) -> None:
         """Take in the steps of a decision's longest rollout."""

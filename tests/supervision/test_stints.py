@@ -142,3 +142,26 @@ def test_a_crash_in_a_stint_is_a_miss_from_where_the_stints_began(slow, monkeypa
     supervisor.end_episode()
     misses = [each.states.tolist() for each in heard if each.real]
     assert misses == [[drive[-2][1].tolist()]] * (in_a_stint and adapt)
+
+
+def test_a_stint_that_would_crash_is_left_by_an_action_that_still_recovers(monkeypatch):
+    """The agent brakes harder than the backup, but no rescue looks clear soon enough to let it."""
+
+    def weak(state):
+        return 0.5 * NETWORK(state)
+
+    def crashes(speed, policy):
+        rail = Rail(0.2)
+        rail.cart = np.array([0.5, speed])
+        return any(rail.step(policy(rail.cart.copy()))[2] for _ in range(100))
+
+    def supervised():
+        supervisor = ss.Supervisor(shield, adapt=False, correct=True)
+        supervisor._asking._stints.are_used = True
+        return lambda state: supervisor.decide(state, -FULL).action
+
+    shield = with_tested_screen(fitted(weak), 50.0).shield
+    barely_lost = next(speed for speed in np.arange(0.01, 1, 0.001) if crashes(speed, weak))
+    assert not crashes(barely_lost, supervised())
+    monkeypatch.setattr(Stints, "outruns_its_rollout", False)
+    assert crashes(barely_lost, supervised())
